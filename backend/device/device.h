@@ -1,0 +1,85 @@
+/*
+ * A device: an image file, a block device or a remote export, behind one asynchronous interface.
+ * The device orders its queue by class, counts, and watches for stalls; its driver only moves
+ * bytes.
+ */
+#pragma once
+
+#include "base/error.h"
+#include "base/list.h"
+#include "base/stats.h"
+
+enum io_kind {
+    IO_READ,
+    IO_WRITE,
+    IO_FLUSH, /* makes durable every write that completed before it was submitted */
+    IO_DISCARD,
+};
+
+/* In order of precedence. */
+enum io_class {
+    IO_CLIENT, /* somebody waits for it */
+    IO_PRESTAGE,
+    IO_DESTAGE,
+    IO_REBUILD,
+    IO_CLASS_COUNT,
+};
+
+struct device;
+
+/* Offset, length and the address of `data` are multiples of the device's sector size. */
+struct device_io {
+    enum io_kind kind;
+    enum io_class class;
+    uint64_t offset;
+    size_t length;
+    void *data;
+    unsigned depth; /* if not 0: starts only while fewer of its class are in flight */
+    /* Runs on any thread, with no lock held. It may submit more, but must not wait for I/O. */
+    void (*done)(struct device_io *io);
+    void *context;
+    int error; /* 0 or a negative errno */
+
+    /* The device's own. */
+    struct list link;
+    uint64_t submitted_ns;
+};
+
+/* Never blocks, and never calls `done` before it returns on the calling thread. */
+void device_submit(struct device *device, struct device_io *io);
+
+/* Blocking forms, in class IO_CLIENT. */
+int device_read(struct device *device, uint64_t offset, void *data, size_t length);
+int device_write(struct device *device, uint64_t offset, const void *data, size_t length);
+int device_flush(struct device *device);
+
+/*
+ * From now on an I/O that takes longer than this fails with -ETIMEDOUT, and so does all that
+ * follows. Its buffer is the caller's again at that moment, whatever the hardware does later.
+ */
+void device_set_timeout(struct device *device, unsigned timeout_ms);
+
+const char *device_path(const struct device *device);
+uint64_t device_size(const struct device *device);
+unsigned device_sector_size(const struct device *device); /* 512 or 4096 */
+bool device_can_discard(const struct device *device);
+/* Queued and in flight. */
+unsigned device_load(const struct device *device);
+void device_report(struct device *device, struct stats_sink *sink);
+
+/* Where devices come from. Tests supply disks that lose power. */
+struct device_source {
+    int (*open)(struct device_source *source, const char *path, bool read_only,
+                struct device **device, struct error *error);
+};
+
+/* Files, block devices, NBD URIs and RBD images, each locked against a second server. */
+struct device_source *device_source_system(void);
+/* No I/O may be outstanding. Does not wait for hardware that hangs. */
+void device_close(struct device *device);
+
+/* A part of a device. */
+struct device_region {
+    struct device *device;
+    uint64_t offset, length;
+};
