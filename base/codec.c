@@ -44,6 +44,16 @@ void encode_u64(struct encoder *encoder, uint64_t value)
     encode_number(encoder, value, 8);
 }
 
+void encode_varint(struct encoder *encoder, uint64_t value)
+{
+    uint8_t bytes[10];
+    size_t length = 0;
+    for (; value >= 0x80; value >>= 7)
+        bytes[length++] = (uint8_t)(value | 0x80);
+    bytes[length++] = (uint8_t)value;
+    encode_bytes(encoder, bytes, length);
+}
+
 void encode_text(struct encoder *encoder, const char *text)
 {
     size_t length = strlen(text);
@@ -104,6 +114,19 @@ uint32_t decode_u32(struct decoder *decoder)
 uint64_t decode_u64(struct decoder *decoder)
 {
     return decode_number(decoder, 8);
+}
+
+uint64_t decode_varint(struct decoder *decoder)
+{
+    uint64_t value = 0;
+    for (unsigned shift = 0; shift < 64; shift += 7) {
+        uint8_t byte = decode_u8(decoder);
+        value |= (uint64_t)(byte & 0x7f) << shift;
+        if (byte < 0x80)
+            return value;
+    }
+    decoder->failed = true;
+    return 0;
 }
 
 const char *decode_text(struct decoder *decoder)

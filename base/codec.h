@@ -14,6 +14,8 @@ void encode_u8(struct encoder *encoder, uint8_t value);
 void encode_u16(struct encoder *encoder, uint16_t value);
 void encode_u32(struct encoder *encoder, uint32_t value);
 void encode_u64(struct encoder *encoder, uint64_t value);
+/* Seven bits to a byte, lowest first; the top bit says that more follow. */
+void encode_varint(struct encoder *encoder, uint64_t value);
 /* A 16-bit length, the text, and its NUL. */
 void encode_text(struct encoder *encoder, const char *text);
 void encoder_free(struct encoder *encoder);
@@ -30,5 +32,6 @@ uint8_t decode_u8(struct decoder *decoder);
 uint16_t decode_u16(struct decoder *decoder);
 uint32_t decode_u32(struct decoder *decoder);
 uint64_t decode_u64(struct decoder *decoder);
+uint64_t decode_varint(struct decoder *decoder);
 /* Points into the decoder's data. */
 const char *decode_text(struct decoder *decoder);

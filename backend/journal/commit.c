@@ -1,0 +1,128 @@
+/* The writer: one device write and one flush for everybody who waits. */
+#include <string.h>
+
+#include "backend/journal/internal.h"
+#include "base/clock.h"
+#include "base/log.h"
+
+/* A write that nobody flushes still becomes durable this soon. */
+#define COMMIT_INTERVAL_NS NS_PER_S
+
+void journal_wake_writer(struct journal *journal)
+{
+    if (journal->writer_idle) {
+        journal->writer_idle = false;
+        condition_signal(&journal->work);
+    }
+}
+
+static int write_out(struct journal *journal, uint64_t from, uint64_t end)
+{
+    while (from < end) {
+        uint64_t length = min_u64(end - from, journal_lap_left(journal, from));
+        int result = journal_area_write(journal->options.area, journal_offset_of(journal, from),
+                                        journal_buffer_at(journal, from), length);
+        if (result)
+            return result;
+        from += length;
+    }
+    return 0;
+}
+
+static void commit(struct journal *journal)
+{
+    /* Ending on a block boundary means that no later commit can tear this one. */
+    if (journal->head % SEGMENT_BYTES)
+        journal_pad(journal, SEGMENT_BYTES - journal->head % SEGMENT_BYTES);
+    uint64_t from = round_down(journal->durable, SEGMENT_BYTES), end = journal->head;
+
+    mutex_unlock(&journal->lock);
+    uint64_t began_ns = clock_now_ns();
+    int result = write_out(journal, from, end);
+    histogram_record(&journal->commit_latency, clock_now_ns() - began_ns);
+    if (result)
+        log_error("cannot write the journal: %s; writes fail until a restart", strerror(-result));
+    mutex_lock(&journal->lock);
+
+    journal->commits++;
+    if (result)
+        journal->failed = true;
+    else
+        journal->durable = end;
+}
+
+static void answer_waiters(struct journal *journal)
+{
+    struct list answered;
+    uint64_t durable = journal->durable;
+
+    list_init(&answered);
+    list_for_each_safe (link, &journal->waiters)
+        if (journal->failed ||
+            container_of(link, struct journal_waiter, link)->position <= durable) {
+            list_remove(link);
+            list_append(&answered, link);
+        }
+    mutex_unlock(&journal->lock);
+    for (struct list *link; (link = list_pop(&answered));) {
+        struct journal_waiter *waiter = container_of(link, struct journal_waiter, link);
+        waiter->done(waiter, waiter->position <= durable ? 0 : -EIO);
+    }
+    mutex_lock(&journal->lock);
+}
+
+void *journal_run_writer(void *argument)
+{
+    struct journal *journal = argument;
+    SCOPED_LOCK(&journal->lock);
+    while (!journal->stopping) {
+        if (!journal->failed && journal->wanted > journal->durable) {
+            commit(journal);
+            answer_waiters(journal);
+            journal_announce_room(journal);
+        } else if (!list_is_empty(&journal->waiters)) {
+            answer_waiters(journal); /* with the failure */
+        } else {
+            journal->writer_idle = true;
+            if (!condition_wait_until(&journal->work, &journal->lock,
+                                      clock_now_ns() + COMMIT_INTERVAL_NS))
+                journal->wanted = max_u64(journal->wanted, journal->client_head);
+            journal->writer_idle = false;
+        }
+    }
+    return NULL;
+}
+
+int journal_request_sync(struct journal *journal, struct journal_waiter *waiter)
+{
+    SCOPED_LOCK(&journal->lock);
+    if (waiter->position <= journal->durable)
+        return 0;
+    if (journal->failed)
+        return -EIO;
+    list_append(&journal->waiters, &waiter->link);
+    journal->wanted = max_u64(journal->wanted, waiter->position);
+    journal_wake_writer(journal);
+    return -EINPROGRESS;
+}
+
+struct blocked_waiter {
+    struct journal_waiter waiter;
+    struct latch latch;
+};
+
+static void unblock(struct journal_waiter *waiter, int error)
+{
+    latch_done(&container_of(waiter, struct blocked_waiter, waiter)->latch, error);
+}
+
+int journal_sync(struct journal *journal, uint64_t position)
+{
+    struct blocked_waiter blocked = {.waiter = {.position = position, .done = unblock}};
+    latch_init(&blocked.latch);
+    latch_add(&blocked.latch);
+    int result = journal_request_sync(journal, &blocked.waiter);
+    if (result != -EINPROGRESS)
+        latch_done(&blocked.latch, result);
+    return latch_finish(&blocked.latch);
+}
