@@ -1,0 +1,93 @@
+#include "cache/policy/amp.h"
+
+#define GROUPS_MAX 8U /* one for each byte of `groups` */
+
+void amp_start(struct stream_state *state, const struct amp_rules *rules, uint32_t reference)
+{
+    *state = (struct stream_state){
+        .reference = reference,
+        .amount = min_u64(STREAM_AMOUNT_FIRST, rules->tracks_max),
+        .trigger = STREAM_TRIGGER_MIN,
+    };
+}
+
+static unsigned group_count(const struct stream_state *state)
+{
+    return state->groups ? GROUPS_MAX - (unsigned)__builtin_clzll(state->groups) / 8 : 0;
+}
+
+/* One past the last track of the oldest group. */
+static uint64_t oldest_group_end(const struct stream_state *state)
+{
+    uint64_t end = state->prestaged_end;
+    for (uint64_t groups = state->groups; groups > UINT8_MAX; groups >>= 8)
+        end -= groups & UINT8_MAX;
+    return end;
+}
+
+static void change(struct stream_state *state, const struct amp_rules *rules, int amount,
+                   int trigger)
+{
+    if (rules->variant != PRESTAGE_AMP)
+        return;
+    amount += state->amount;
+    trigger += state->trigger;
+    state->amount =
+        clamp_u64(amount < 0 ? 0 : amount, 1, min_u64(STREAM_AMOUNT_MAX, rules->tracks_max));
+    state->trigger = max_u64(min_u64(trigger, rules->tracks_max), STREAM_TRIGGER_MIN);
+}
+
+/* One mishap shows in many reads. True for the first, which sets `counted_end` to `end`. */
+static bool is_news(uint64_t *counted_end, uint64_t track, uint64_t end)
+{
+    if (track < *counted_end)
+        return false;
+    *counted_end = end;
+    return true;
+}
+
+static void adapt(struct stream_state *state, const struct amp_rules *rules,
+                  const struct stream_read *read, bool lost, struct streams_figures *counts)
+{
+    int step = read->rotational ? 1 : 2;
+    uint64_t track = read->offset / TRACK_BYTES;
+    uint64_t last = (read->offset + read->length - 1) / TRACK_BYTES;
+    bool was_prestaged = state->groups && last < state->prestaged_end;
+
+    if ((lost || (was_prestaged && read->found == FOUND_MISS)) &&
+        is_news(&state->lost_end, track, state->prestaged_end)) {
+        counts->losses++;
+        change(state, rules, -step, -step);
+    }
+    if (state->groups && read->found == FOUND_MISS_STAGING &&
+        is_news(&state->late_end, track, oldest_group_end(state))) {
+        counts->late_stages++;
+        change(state, rules, 0, step);
+    }
+    if (read->found == FOUND_CANDIDATE && is_news(&state->crowded_end, track, last + 1)) {
+        counts->candidate_hits++;
+        change(state, rules, -step, 0);
+    }
+    while (state->groups && last + 1 >= oldest_group_end(state)) {
+        state->groups &= ~((uint64_t)UINT8_MAX << 8 * (group_count(state) - 1));
+        change(state, rules, step, 0);
+    }
+}
+
+void amp_read(struct stream_state *state, const struct amp_rules *rules,
+              const struct stream_read *read, bool lost, struct stream_advice *advice,
+              struct streams_figures *counts)
+{
+    adapt(state, rules, read, lost, counts);
+
+    uint64_t end = divide_up(read->offset + read->length, TRACK_BYTES);
+    state->prestaged_end = max_u64(state->prestaged_end, end);
+    advice->first_track = state->prestaged_end;
+    while (end + state->trigger >= state->prestaged_end && group_count(state) < GROUPS_MAX) {
+        state->groups = state->groups << 8 | state->amount;
+        state->prestaged_end += state->amount;
+        counts->groups++;
+    }
+    advice->track_count = state->prestaged_end - advice->first_track;
+    counts->tracks += advice->track_count;
+}

@@ -1,0 +1,69 @@
+/* The selectable form of each policy, under the names that settings and `replay` use. */
+#pragma once
+
+#include "base/error.h"
+
+/* The first of each is the default, so a zeroed `struct policy_choice` holds the defaults. */
+enum read_lists_variant {
+    READ_LISTS_SARC,
+    READ_LISTS_SARC_GRADED,
+    READ_LISTS_LRU,
+};
+
+enum prestage_variant {
+    PRESTAGE_AMP,
+    PRESTAGE_FIXED,
+    PRESTAGE_NONE,
+};
+
+enum stage_size_variant {
+    STAGE_SIZE_ADAPTIVE,
+    STAGE_SIZE_TRACK,
+    STAGE_SIZE_DEMAND,
+};
+
+enum write_order_variant {
+    WRITE_ORDER_WOW,     /* only a rewrite sets the recency bit, as in the paper */
+    WRITE_ORDER_WOW_ALL, /* a group's first write sets it too, as in the patent */
+    WRITE_ORDER_STOW,
+    WRITE_ORDER_CSCAN,
+    WRITE_ORDER_LRW,
+};
+
+enum destage_rate_variant {
+    DESTAGE_RATE_ADAPTIVE,
+    DESTAGE_RATE_LINEAR,
+    DESTAGE_RATE_FIXED,
+};
+
+enum policy_kind {
+    POLICY_READ_LISTS,
+    POLICY_PRESTAGE,
+    POLICY_STAGE_SIZE,
+    POLICY_WRITE_ORDER,
+    POLICY_DESTAGE_RATE,
+    POLICY_KIND_COUNT,
+};
+
+struct policy_choice {
+    unsigned variants[POLICY_KIND_COUNT];
+};
+
+#define POLICY_VARIANTS_MAX 6
+
+struct policy_info {
+    const char *key;
+    const char *help;
+    bool of_journal;                            /* else it is set for each cache instance */
+    const char *names[POLICY_VARIANTS_MAX + 1]; /* by variant, then NULL */
+};
+
+extern const struct policy_info policy_infos[POLICY_KIND_COUNT];
+
+struct policy_syntax {
+    char text[80];
+};
+
+/* "amp|fixed|none". The text lives to the end of the calling expression. */
+struct policy_syntax policy_syntax(enum policy_kind kind);
+int policy_parse(enum policy_kind kind, const char *name, unsigned *variant, struct error *error);
