@@ -53,7 +53,7 @@ void read_lists_insert(struct read_lists *lists, struct read_node *node, unsigne
     node->segments = segments;
     node->unread = arrival == ARRIVAL_PRESTAGED;
     node->sequential = node->unread || arrival == ARRIVAL_SEQUENTIAL;
-    node->candidate = false;
+    node->candidate = node->reused = false;
     if (arrival == ARRIVAL_MODIFIED)
         node->list = LIST_MODIFIED;
     else if (node->sequential && lists->variant != READ_LISTS_LRU)
@@ -111,6 +111,7 @@ enum read_hit read_lists_hit(struct read_lists *lists, struct read_node *node)
                                         : READ_HIT_PLAIN;
     if (lists->adapting && node->list != LIST_MODIFIED && is_in_bottom(lists, node))
         note_bottom_hit(lists, node->list);
+    node->reused = !node->unread;
     node->unread = node->candidate = false;
     list_remove(&node->link);
     make_newest(&lists->lists[node->list], node);

@@ -39,6 +39,7 @@ struct read_node {
     bool sequential : 1; /* the stride log does not want it */
     bool unread : 1;     /* prestaged, and not hit since */
     bool candidate : 1;  /* unread, and on its second pass */
+    bool reused : 1;     /* hit, beyond the read that it was staged for */
 };
 
 struct read_list {
