@@ -34,7 +34,9 @@ struct device_io {
     uint64_t offset;
     size_t length;
     void *data;
-    unsigned depth; /* if not 0: starts only while fewer of its class are in flight */
+    unsigned depth;      /* if not 0: starts only while fewer of its class are in flight */
+    unsigned timeout_ms; /* if not 0: stands in for the device's own timeout */
+    bool durable;        /* a write that is durable once done, whatever becomes of others */
     /* Runs on any thread, with no lock held. It may submit more, but must not wait for I/O. */
     void (*done)(struct device_io *io);
     void *context;
@@ -45,9 +47,14 @@ struct device_io {
     uint64_t submitted_ns;
 };
 
-/* Never blocks, and never calls `done` before it returns on the calling thread. */
+/*
+ * Never blocks, and never calls `done` before it returns on the calling thread. Once a flush has
+ * failed, all later ones fail: the writes that it lost do not come back.
+ */
 void device_submit(struct device *device, struct device_io *io);
 
+/* Submits `io` and waits for it, on the calling thread where it can. Sets `done` and `context`. */
+int device_perform(struct device *device, struct device_io *io);
 /* Blocking forms, in class IO_CLIENT. */
 int device_read(struct device *device, uint64_t offset, void *data, size_t length);
 int device_write(struct device *device, uint64_t offset, const void *data, size_t length);
@@ -56,13 +63,23 @@ int device_flush(struct device *device);
 /*
  * From now on an I/O that takes longer than this fails with -ETIMEDOUT, and so does all that
  * follows. Its buffer is the caller's again at that moment, whatever the hardware does later.
+ * That costs a copy of all data; 0 turns it off.
  */
 void device_set_timeout(struct device *device, unsigned timeout_ms);
+/* On a rotational device, background work gives way to the reads of clients. */
+void device_set_rotational(struct device *device, bool rotational);
 
 const char *device_path(const struct device *device);
 uint64_t device_size(const struct device *device);
 unsigned device_sector_size(const struct device *device); /* 512 or 4096 */
 bool device_can_discard(const struct device *device);
+/* False only if the system says that the device does not seek. */
+bool device_seems_rotational(const struct device *device);
+/* An image file, whose blocks are allocated when they are first written. */
+bool device_is_file(const struct device *device);
+bool device_is_remote(const struct device *device);
+/* It has timed out or failed a flush, and is of no more use until it is opened again. */
+bool device_is_broken(const struct device *device);
 /* Queued and in flight. */
 unsigned device_load(const struct device *device);
 void device_report(struct device *device, struct stats_sink *sink);
