@@ -65,6 +65,13 @@ static inline struct stride_place layout_place(const struct stride_layout *layou
                                  slot % shape->strip_slots + 1};
 }
 
+/* Where that place lies on its device. */
+static inline uint64_t layout_row_offset(const struct stride_layout *layout,
+                                         struct stride_place place)
+{
+    return layout_offset(layout, place.stride) + (uint64_t)place.row * SEGMENT_BYTES;
+}
+
 /* The same place in a buffer that holds a stride's strips one after another. */
 static inline size_t layout_buffer_offset(const struct stride_layout *layout,
                                           struct stride_place place)

@@ -70,6 +70,7 @@ uint32_t stride_policy_valid_count(const struct stride_policy *policy, uint32_t 
 bool stride_policy_has_room(const struct stride_policy *policy);
 bool stride_policy_admits_strangers(const struct stride_policy *policy);
 
+bool stride_policy_has_ready(const struct stride_policy *policy);
 /* The next stride to write, or STRIDE_NONE. */
 uint32_t stride_policy_take_ready(struct stride_policy *policy);
 void stride_policy_written(struct stride_policy *policy, uint32_t stride);
@@ -109,7 +110,7 @@ void stride_policy_forget(struct stride_policy *policy, uint32_t slot);
 void stride_policy_lose_strip(struct stride_policy *policy, unsigned strip);
 /* Puts back a segment that was found at start, as the most recent. Precedes all other changes. */
 void stride_policy_restore(struct stride_policy *policy, uint32_t slot, uint64_t key);
-/* A stored stride that has changed since it was last returned, or STRIDE_NONE. */
+/* The strides that were written or lost a segment since, in that order; then STRIDE_NONE. */
 uint32_t stride_policy_take_changed(struct stride_policy *policy);
 uint32_t stride_policy_changed_count(const struct stride_policy *policy);
 bool stride_policy_is_stored(const struct stride_policy *policy, uint32_t stride);
