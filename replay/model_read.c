@@ -1,0 +1,236 @@
+#include "base/memory.h"
+#include "replay/model.h"
+
+#define STAGE_TRACKS_MAX 256U /* in one command to the disk */
+
+/* Tracks that come from the disk in one read, with whatever lies between them. */
+struct stage {
+    struct hdd_command command;
+    struct model *model;
+    uint32_t stream;
+    unsigned count;
+    struct staged_track {
+        uint64_t number;
+        sector_mask sectors;
+        enum arrival arrival;
+    } tracks[STAGE_TRACKS_MAX];
+};
+
+/* Builds the stages of one read or prestage from tracks that are added in rising order. */
+struct stager {
+    struct model *model;
+    enum io_class class;
+    uint32_t stream;
+    unsigned gap_tracks_max; /* are read and thrown away, to save a command */
+    struct stage *stage;
+};
+
+static void finish_stage(struct hdd_command *command)
+{
+    struct stage *stage = command->context;
+    struct model *model = stage->model;
+    for (const struct staged_track *staged = stage->tracks; staged < stage->tracks + stage->count;
+         staged++) {
+        struct model_track *track = model_find(model, staged->number);
+        enum arrival arrival = staged->arrival;
+        if (track->awaited && arrival == ARRIVAL_PRESTAGED)
+            arrival = ARRIVAL_SEQUENTIAL;
+        if (track->awaited && arrival == ARRIVAL_NEIGHBOUR)
+            arrival = ARRIVAL_RANDOM;
+        track->staging &= ~staged->sectors;
+        track->awaited &= track->staging != 0;
+        track->read_node.stream = stage->stream;
+        model_keep(model, track, staged->sectors, arrival);
+    }
+    model->stages_done++;
+    free(stage);
+}
+
+static void submit_stage(struct stager *stager)
+{
+    struct stage *stage = stager->stage;
+    if (!stage)
+        return;
+    const struct staged_track *first = stage->tracks, *last = first + stage->count - 1;
+    uint64_t start = first->number * TRACK_BYTES + sectors_first(first->sectors) * SECTOR_BYTES;
+    uint64_t end = last->number * TRACK_BYTES + sectors_end(last->sectors) * SECTOR_BYTES;
+    start = round_down(start, SEGMENT_BYTES);
+    stage->command = (struct hdd_command){
+        .io = {IO_READ, stager->class, start, .length = round_up(end, SEGMENT_BYTES) - start},
+        .done = finish_stage,
+        .context = stage,
+    };
+    hdd_submit(&stager->model->hdd, &stage->command);
+    stager->stage = NULL;
+}
+
+static void add_to_stage(struct stager *stager, struct staged_track staged)
+{
+    struct stage *stage = stager->stage;
+    if (stage &&
+        (staged.number - stage->tracks[0].number >= STAGE_TRACKS_MAX ||
+         staged.number - stage->tracks[stage->count - 1].number > stager->gap_tracks_max + 1))
+        submit_stage(stager);
+    if (!stager->stage) {
+        stage = stager->stage = must_realloc(NULL, 1, sizeof *stage);
+        stage->model = stager->model;
+        stage->stream = stager->stream;
+        stage->count = 0;
+    }
+    stage->tracks[stage->count++] = staged;
+    model_find_or_add(stager->model, staged.number)->staging |= staged.sectors;
+}
+
+/* Where the sectors of a track are. Each is in one mask only, that of its nearest copy. */
+struct sources {
+    sector_mask ram, staging, journal, log, disk;
+};
+
+static struct sources locate(const struct model *model, uint64_t number, sector_mask wanted)
+{
+    static const struct model_track absent;
+    const struct model_track *track = model_find(model, number);
+    if (!track)
+        track = &absent;
+    struct sources sources = {.ram = wanted & track->in_ram};
+    wanted &= ~sources.ram;
+    sources.staging = wanted & track->staging;
+    wanted &= ~sources.staging;
+    sources.journal = wanted & track->modified;
+    wanted &= ~sources.journal;
+    if (wanted && model->log)
+        sources.log = wanted & sectors_of_segments(stride_policy_find(model->log, number, NULL));
+    sources.disk = wanted & ~sources.log;
+    return sources;
+}
+
+/* Brings `wanted` into RAM. What is on an SSD comes at once, and only if `promote`. */
+static void stage_track(struct stager *stager, uint64_t number, sector_mask wanted,
+                        enum arrival arrival, bool promote)
+{
+    struct model *model = stager->model;
+    struct sources sources = locate(model, number, wanted);
+    if (sources.disk)
+        add_to_stage(stager, (struct staged_track){number, sources.disk, arrival});
+    if (arrival == ARRIVAL_PRESTAGED)
+        model->result->prestaged_bytes +=
+            sectors_bytes(sources.disk | sources.log | sources.journal);
+    if (!promote || !(sources.journal | sources.log))
+        return;
+    if (sources.log)
+        stride_policy_hit(model->log, number);
+    struct model_track *track = model_find_or_add(model, number);
+    track->read_node.stream = stager->stream;
+    model_keep(model, track, sources.journal | sources.log, arrival);
+}
+
+/* What one read found. */
+struct lookup {
+    enum stream_found found;
+    bool needs_disk;
+    uint64_t first_missed, last_missed;
+};
+
+static void look_up_track(struct model *model, uint64_t number, sector_mask wanted,
+                          struct lookup *lookup)
+{
+    struct model_shard *shard = model_shard(model, number);
+    struct model_track *track = model_find(model, number);
+    struct sources sources = locate(model, number, wanted);
+    enum stream_found found = FOUND_HIT;
+    stage_size_note_read(&shard->stage_size, number, segments_touched(wanted));
+    if (track && track->in_ram &&
+        read_lists_hit(&shard->lists, &track->read_node) == READ_HIT_CANDIDATE)
+        found = FOUND_CANDIDATE;
+    if (track && sources.staging) {
+        track->awaited = true;
+        found = FOUND_MISS_STAGING;
+    }
+    if (sources.journal | sources.log | sources.disk)
+        found = FOUND_MISS;
+    if (found > lookup->found)
+        lookup->found = found;
+    if (sources.disk) {
+        lookup->first_missed = lookup->needs_disk ? lookup->first_missed : number;
+        lookup->last_missed = number;
+        lookup->needs_disk = true;
+    }
+    model->result->ram_bytes += sectors_bytes(sources.ram);
+    model->result->journal_bytes += sectors_bytes(sources.journal);
+    model->result->log_bytes += sectors_bytes(sources.log);
+    model->result->disk_bytes += sectors_bytes(sources.staging | sources.disk);
+}
+
+static void stage_miss(struct model *model, const struct trace_request *request,
+                       const struct lookup *lookup, bool sequential)
+{
+    uint64_t first = first_track_of(request), last = last_track_of(request);
+    struct model_shard *shard = model_shard(model, lookup->first_missed);
+    struct stage_plan plan = {0};
+    if (lookup->needs_disk && sequential) {
+        read_lists_note_sequential_miss(&shard->lists);
+        plan.whole_track = true;
+    } else if (lookup->needs_disk) {
+        plan = stage_size_plan(&shard->stage_size, lookup->first_missed, lookup->last_missed, true);
+    }
+
+    struct stager stager = {model, IO_CLIENT, .gap_tracks_max = STAGE_NEIGHBOURS_MAX};
+    uint64_t from = first, to = last;
+    if (lookup->needs_disk) {
+        from = min_u64(first,
+                       lookup->first_missed - min_u64(plan.tracks_before, lookup->first_missed));
+        to = clamp_u64(lookup->last_missed + plan.tracks_after, last, model->track_count - 1);
+    }
+    for (uint64_t number = from; number <= to; number++) {
+        if (number < first || number > last) {
+            stage_track(&stager, number, ALL_SECTORS, ARRIVAL_NEIGHBOUR, false);
+            continue;
+        }
+        sector_mask wanted = sectors_of_request(request, number);
+        bool from_disk = locate(model, number, wanted).disk != 0;
+        if (from_disk)
+            wanted = plan.whole_track ? ALL_SECTORS : sectors_of_segments(segments_touched(wanted));
+        else
+            wanted = sectors_of_segments(segments_touched(wanted)),
+            wanted &= ~locate(model, number, wanted).disk;
+        stage_track(&stager, number, wanted, sequential ? ARRIVAL_SEQUENTIAL : ARRIVAL_RANDOM,
+                    true);
+    }
+    submit_stage(&stager);
+}
+
+static void prestage(struct model *model, const struct stream_advice *advice)
+{
+    struct stager stager = {model, IO_PRESTAGE, .stream = advice->reference};
+    uint64_t end = min_u64(advice->first_track + advice->track_count, model->track_count);
+    for (uint64_t number = advice->first_track; number < end; number++)
+        stage_track(&stager, number, ALL_SECTORS, ARRIVAL_PRESTAGED, true);
+    submit_stage(&stager);
+}
+
+void model_read(struct model *model, const struct trace_request *request)
+{
+    struct lookup lookup = {FOUND_HIT};
+    for (uint64_t number = first_track_of(request); number <= last_track_of(request); number++)
+        look_up_track(model, number, sectors_of_request(request, number), &lookup);
+
+    struct stream_read read = {0, request->offset, request->length, lookup.found, true};
+    struct stream_advice advice;
+    streams_read(model->streams, &read, &advice);
+    if (advice.moving)
+        streams_arrive(model->streams, &advice);
+
+    if (lookup.found == FOUND_MISS)
+        stage_miss(model, request, &lookup, advice.sequential);
+    prestage(model, &advice);
+}
+
+bool model_read_is_done(const struct model *model, const struct trace_request *request)
+{
+    for (uint64_t number = first_track_of(request); number <= last_track_of(request); number++) {
+        const struct model_track *track = model_find(model, number);
+        if (track && track->staging & sectors_of_request(request, number))
+            return false;
+    }
+    return true;
+}
