@@ -1,6 +1,8 @@
 /* An event loop on a thread of its own, and the way in for other threads. */
 #pragma once
 
+#include "base/error.h"
+
 struct loop;
 
 /* Lives in the poster's own structure, and may be posted again once it runs. */
@@ -15,3 +17,19 @@ struct loop_task {
  * sleeps; the replies of all tasks that run together leave in one send.
  */
 void loop_post(struct loop *loop, struct loop_task *task, void (*run)(struct loop_task *task));
+
+/* The rest is for the network core. */
+
+struct event_base;
+
+/*
+ * `work` (or NULL) runs after each round of events and tasks. While it returns true the loop looks
+ * for events but does not sleep.
+ */
+int loop_start(const char *name, bool (*work)(void *context), void *context, struct loop **loop,
+               struct error *error);
+/* Has no lock: use it only on the loop, or once the loop has stopped. */
+struct event_base *loop_events(struct loop *loop);
+/* Runs the tasks posted so far and ends the thread. */
+void loop_stop(struct loop *loop);
+void loop_destroy(struct loop *loop);
