@@ -138,6 +138,11 @@ void connection_refund(struct connection *connection, size_t bytes)
     shed(connection, bytes);
 }
 
+size_t connection_buffer_size(size_t bytes)
+{
+    return buffer_size(bytes);
+}
+
 void *connection_alloc(struct connection *connection, size_t bytes)
 {
     assert(bytes <= CONNECTION_BUFFER_BYTES_MAX);

@@ -125,6 +125,8 @@ void connection_defer(struct connection *connection);
 
 /* If false, a turn is due when that may have changed. */
 bool connection_has_room(struct connection *connection, size_t bytes);
+/* What a buffer of that many bytes counts as: the next power of two, from 4 KiB. */
+size_t connection_buffer_size(size_t bytes);
 /* A recycled buffer, not zeroed; NULL if there is no room, as above. */
 void *connection_alloc(struct connection *connection, size_t bytes);
 /* `bytes` as it was allocated. NULL is ignored. */

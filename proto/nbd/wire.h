@@ -1,0 +1,111 @@
+/* The numbers of the NBD protocol. All integers on the wire are big-endian. */
+#pragma once
+
+#define NBD_MAGIC 0x4e42444d41474943ULL        /* "NBDMAGIC" */
+#define NBD_OPTION_MAGIC 0x49484156454f5054ULL /* "IHAVEOPT" */
+#define NBD_OPTION_REPLY_MAGIC 0x0003e889045565a9ULL
+#define NBD_REQUEST_MAGIC 0x25609513U
+#define NBD_SIMPLE_REPLY_MAGIC 0x67446698U
+#define NBD_CHUNK_MAGIC 0x668e33efU
+
+#define NBD_GREETING_BYTES 18
+#define NBD_OPTION_BYTES 16
+#define NBD_OPTION_REPLY_BYTES 20
+#define NBD_REQUEST_BYTES 28
+#define NBD_SIMPLE_REPLY_BYTES 16
+#define NBD_CHUNK_BYTES 20
+#define NBD_STRING_MAX 4096
+
+enum nbd_handshake_flags {
+    NBD_FIXED_NEWSTYLE = 1 << 0,
+    NBD_NO_ZEROES = 1 << 1,
+};
+
+enum nbd_option {
+    NBD_OPTION_EXPORT_NAME = 1,
+    NBD_OPTION_ABORT = 2,
+    NBD_OPTION_LIST = 3,
+    NBD_OPTION_STARTTLS = 5,
+    NBD_OPTION_INFO = 6,
+    NBD_OPTION_GO = 7,
+    NBD_OPTION_STRUCTURED_REPLY = 8,
+    NBD_OPTION_LIST_META_CONTEXT = 9,
+    NBD_OPTION_SET_META_CONTEXT = 10,
+};
+
+#define NBD_REPLY_ACK 1U
+#define NBD_REPLY_SERVER 2U
+#define NBD_REPLY_INFO 3U
+#define NBD_REPLY_META_CONTEXT 4U
+#define NBD_REPLY_UNSUPPORTED 0x80000001U
+#define NBD_REPLY_POLICY 0x80000002U
+#define NBD_REPLY_INVALID 0x80000003U
+#define NBD_REPLY_TLS_REQUIRED 0x80000005U
+#define NBD_REPLY_UNKNOWN 0x80000006U
+#define NBD_REPLY_SHUTDOWN 0x80000007U
+#define NBD_REPLY_TOO_BIG 0x80000009U
+
+enum nbd_info {
+    NBD_INFO_EXPORT = 0,
+    NBD_INFO_NAME = 1,
+    NBD_INFO_BLOCK_SIZE = 3,
+};
+
+enum nbd_export_flags {
+    NBD_EXPORT_HAS_FLAGS = 1 << 0,
+    NBD_EXPORT_READ_ONLY = 1 << 1,
+    NBD_EXPORT_FLUSH = 1 << 2,
+    NBD_EXPORT_FUA = 1 << 3,
+    NBD_EXPORT_TRIM = 1 << 5,
+    NBD_EXPORT_WRITE_ZEROES = 1 << 6,
+    NBD_EXPORT_DF = 1 << 7,
+    NBD_EXPORT_MULTI_CONN = 1 << 8,
+    NBD_EXPORT_CACHE = 1 << 10,
+    NBD_EXPORT_FAST_ZERO = 1 << 11,
+};
+
+enum nbd_command {
+    NBD_READ = 0,
+    NBD_WRITE = 1,
+    NBD_DISCONNECT = 2,
+    NBD_FLUSH = 3,
+    NBD_TRIM = 4,
+    NBD_CACHE = 5,
+    NBD_WRITE_ZEROES = 6,
+    NBD_BLOCK_STATUS = 7,
+};
+
+enum nbd_command_flags {
+    NBD_FUA = 1 << 0,
+    NBD_NO_HOLE = 1 << 1,
+    NBD_DONT_FRAGMENT = 1 << 2,
+    NBD_ONE_EXTENT = 1 << 3,
+    NBD_FAST_ZERO = 1 << 4,
+};
+
+#define NBD_CHUNK_DONE 1
+
+enum nbd_chunk_type {
+    NBD_CHUNK_NONE = 0,
+    NBD_CHUNK_DATA = 1,
+    NBD_CHUNK_BLOCK_STATUS = 5,
+    NBD_CHUNK_ERROR = 0x8001,
+};
+
+enum nbd_error {
+    NBD_OK = 0,
+    NBD_EPERM = 1,
+    NBD_EIO = 5,
+    NBD_ENOMEM = 12,
+    NBD_EINVAL = 22,
+    NBD_ENOSPC = 28,
+    NBD_EOVERFLOW = 75,
+    NBD_ESHUTDOWN = 108,
+};
+
+#define NBD_ALLOCATION_CONTEXT "base:allocation"
+#define NBD_STATUS_HOLE 1U
+#define NBD_STATUS_ZERO 2U
+
+#define NBD_BITMAP_CONTEXT "qemu:dirty-bitmap:" /* and a name */
+#define NBD_STATUS_DIRTY 1U
