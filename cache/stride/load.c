@@ -35,26 +35,31 @@ static void read_area(struct stride_log *log, unsigned device, unsigned area, ui
 }
 
 /* Any ledger that reaches the journal's tail is safe. The latest is merely the warmest. */
+static bool is_better(const struct ledger_end *end, uint64_t journal_tail, struct choice *choice)
+{
+    if (end->blocks && end->mark < journal_tail)
+        choice->saw_stale = true;
+    return end->blocks && end->mark >= journal_tail &&
+           (!choice->area || end->commit > choice->end.commit);
+}
+
 static void consider_area(struct stride_log *log, unsigned device, unsigned area,
                           uint64_t journal_tail, struct choice *choice)
 {
-    AUTO_FREE uint8_t *data = try_alloc_aligned(log->array.layout.ledger_bytes);
+    uint8_t *data = try_alloc_aligned(log->array.layout.ledger_bytes);
     if (!data)
         return;
     read_area(log, device, area, data);
     struct ledger_end end = picture_find_end(data, &log->array.layout, log->salt);
-    if (!end.blocks)
-        return;
     log->ledger.commit = max_u64(log->ledger.commit, end.commit);
-    if (end.mark < journal_tail) {
-        choice->saw_stale = true;
-    } else if (!choice->area || end.commit > choice->end.commit) {
-        uint8_t *loser = choice->area;
-        choice->area = data;
-        choice->end = end;
-        data = loser;
-        log->ledger.area = area; /* the next chain leaves it alone */
+    if (!is_better(&end, journal_tail, choice)) {
+        free(data);
+        return;
     }
+    free(choice->area);
+    choice->area = data;
+    choice->end = end;
+    log->ledger.area = area; /* the next chain leaves it alone */
 }
 
 /* The summary that the ledger expects in one place. */

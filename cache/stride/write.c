@@ -167,7 +167,7 @@ static void submit_stride(struct stride_log *log, struct stride_buffer *buffer)
 static void write_stride(struct stride_log *log, uint32_t stride)
 {
     const struct stride_shape *shape = &log->array.layout.shape;
-    uint64_t keys[STRIDE_SLOTS_MAX];
+    uint64_t keys[STRIDE_SLOTS_MAX] = {0};
     for (uint32_t i = 0; i < log_stride_slots(log); i++)
         if (!stride_policy_key(log->policy, stride * log_stride_slots(log) + i, &keys[i]))
             keys[i] = SUMMARY_NO_KEY;

@@ -253,7 +253,7 @@ static void run_model(enum raid_level level, unsigned devices, unsigned rounds, 
     mutex_init(&model->journal_lock);
     for (unsigned i = 0; i < model->track_count; i++)
         mutex_init(&model->tracks[i].lock);
-    struct sim_image *images[RAID_MEMBERS_MAX];
+    struct sim_image *images[RAID_MEMBERS_MAX] = {0};
     for (unsigned i = 0; i < devices; i++)
         images[i] = sim_disk_save(model->fixture->disks, model->fixture->space.paths[i]);
 
