@@ -8,8 +8,11 @@
 #define EPOCHS_PER_LOG 4
 /* The counts are halved this often in a logful of strangers. */
 #define WINDOWS_PER_LOG 16
-/* Strangers are worth admitting if one in this many comes back. */
-#define RETURN_ODDS 16
+/*
+ * Strangers are worth admitting if more than one in this many comes back, as when the hot set
+ * moves. Longer odds bring real traces no more hits, only more wear.
+ */
+#define RETURN_ODDS 2
 
 bool admission_init(struct admission *admission, uint32_t capacity)
 {

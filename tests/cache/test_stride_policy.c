@@ -275,8 +275,8 @@ static void strangers_are_admitted_again_when_they_come_back(void **state)
     struct stride_policy *policy = *state;
     offer(policy, 0, 3 * CAPACITY, STRIDE_CLAIM_NONE);
     assert_false(stride_policy_admits_strangers(policy));
-    offer(policy, 100000, 100, STRIDE_CLAIM_NONE);
-    offer(policy, 100000, 100, STRIDE_CLAIM_NONE);
+    offer(policy, 100000, CAPACITY / 4, STRIDE_CLAIM_NONE);
+    offer(policy, 100000, CAPACITY / 4, STRIDE_CLAIM_NONE);
     assert_true(stride_policy_admits_strangers(policy));
     stride_policy_set_rules(policy, &(struct stride_rules){.admission = STRIDE_ADMIT_REUSED});
     assert_false(stride_policy_admits_strangers(policy));
