@@ -87,7 +87,8 @@ scsi_outcome scsi_decode_verify(const uint8_t *cdb, const struct scsi_disk *disk
         return scsi_bad_cdb_byte(1);
     uint64_t most_bytes = check == COMPARE_ALL ? SCSI_TRANSFER_BYTES_MAX : UINT64_MAX;
     scsi_outcome outcome = set_range(blocks_of(cdb), most_bytes, disk, command);
-    if (check != COMPARE_NOTHING && command->length)
+    command->compares = check != COMPARE_NOTHING;
+    if (command->compares && command->length)
         command->data_out_bytes = check == COMPARE_ALL ? command->length : SECTOR_BYTES;
     return outcome;
 }
@@ -98,6 +99,7 @@ scsi_outcome scsi_decode_write_and_verify(const uint8_t *cdb, const struct scsi_
     if (byte_check_of(cdb) > COMPARE_ALL)
         return scsi_bad_cdb_byte(1);
     command->fua = true;
+    command->compares = byte_check_of(cdb) == COMPARE_ALL;
     return scsi_decode_transfer(cdb, disk, command);
 }
 

@@ -67,7 +67,7 @@ struct scsi_command {
     enum scsi_access access;
     bool ignores_attention;
 
-    bool fua, unmap;
+    bool fua, unmap, compares;
     uint64_t offset, length; /* the range on the disk, in bytes */
     uint32_t data_out_bytes;
     uint32_t data_in_bytes; /* the most that may be returned */

@@ -10,8 +10,8 @@
 scsi_outcome scsi_take_attention(unsigned *attentions)
 {
     /* In the order of enum scsi_attention. */
-    static const scsi_outcome codes[] = {0x062900, 0x062903, 0x062f00, 0x062a03,
-                                         0x062a04, 0x062a05, 0x062a01, 0x062a09};
+    static const scsi_outcome codes[] = {0x062900, 0x062903, 0x062a03, 0x062a04,
+                                         0x062a05, 0x062a01, 0x062a09};
     assert(*attentions && *attentions < 1U << ARRAY_LENGTH(codes));
     int first = __builtin_ctz(*attentions);
     *attentions &= *attentions - 1;

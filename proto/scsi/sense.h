@@ -25,7 +25,6 @@ enum {
 
     SCSI_WRITE_ERROR = 0x030c00,
     SCSI_READ_ERROR = 0x031100,
-    SCSI_INTERNAL_FAILURE = 0x044400,
 
     SCSI_BAD_TRANSFER_LENGTH = 0x050e03,
     SCSI_BAD_PARAMETER_LENGTH = 0x051a00,
@@ -42,7 +41,6 @@ enum {
     SCSI_SOFTWARE_WRITE_PROTECTED = 0x072702,
     SCSI_OUT_OF_SPACE = 0x072707,
 
-    SCSI_TRY_AGAIN = 0x0b0000,
     SCSI_UNEXPECTED_DATA = 0x0b0c0c,
     SCSI_WRONG_AMOUNT_OF_DATA = 0x0b0c0d,
     SCSI_DATA_DAMAGED = 0x0b4705,
@@ -60,16 +58,20 @@ static inline uint8_t scsi_status_of(scsi_outcome outcome)
     return outcome < 0x100 ? (uint8_t)outcome : SCSI_STATUS_CODE_CHECK_CONDITION;
 }
 
+static inline bool scsi_is_attention(scsi_outcome outcome)
+{
+    return outcome >> 16 == 0x06;
+}
+
 /* Unit attentions, as bits of a set. The lowest is reported first. */
 enum scsi_attention {
     SCSI_ATTENTION_NEW_NEXUS = 1 << 0,
     SCSI_ATTENTION_RESET = 1 << 1,
-    SCSI_ATTENTION_COMMANDS_CLEARED = 1 << 2,
-    SCSI_ATTENTION_RESERVATIONS_PREEMPTED = 1 << 3,
-    SCSI_ATTENTION_RESERVATIONS_RELEASED = 1 << 4,
-    SCSI_ATTENTION_REGISTRATION_PREEMPTED = 1 << 5,
-    SCSI_ATTENTION_MODES_CHANGED = 1 << 6,
-    SCSI_ATTENTION_RESIZED = 1 << 7,
+    SCSI_ATTENTION_RESERVATIONS_PREEMPTED = 1 << 2,
+    SCSI_ATTENTION_RESERVATIONS_RELEASED = 1 << 3,
+    SCSI_ATTENTION_REGISTRATION_PREEMPTED = 1 << 4,
+    SCSI_ATTENTION_MODES_CHANGED = 1 << 5,
+    SCSI_ATTENTION_RESIZED = 1 << 6,
 };
 
 /* Takes the most urgent one out of a set that is not empty. */
