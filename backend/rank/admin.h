@@ -14,7 +14,6 @@
 
 #include "backend/rank/rank.h"
 
-#define RANK_STRIP_BYTES TRACK_BYTES
 #define RANK_HOLES_MAX 32
 
 struct journal_area;

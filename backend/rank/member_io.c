@@ -1,0 +1,88 @@
+/* I/O to one member, which counts as its user meanwhile so that the device cannot be closed. */
+#include "backend/rank/internal.h"
+
+static void leave_member(struct rank *rank, struct member *member)
+{
+    if (--member->users == 0 && member->away) {
+        SCOPED_LOCK(&rank->lock);
+        condition_broadcast(&rank->changed);
+    }
+}
+
+static void on_device_done(struct device_io *device_io)
+{
+    struct member_io *io = container_of(device_io, struct member_io, io);
+    struct member *member = &io->rank->members[io->member];
+    int error = device_io->error;
+    device_io->offset -= member->region.offset;
+    if (error && device_io->kind == IO_READ)
+        counter_add(&member->read_errors, 1);
+    if (error && device_io->kind != IO_READ)
+        member_drop(io->rank, io->member, device_io->kind == IO_WRITE ? "write" : "flush", error);
+    else if (error == -ETIMEDOUT)
+        member_drop(io->rank, io->member, "read", error);
+    leave_member(io->rank, member);
+    io->done(io);
+}
+
+void member_submit(struct member_io *io)
+{
+    struct member *member = &io->rank->members[io->member];
+    uint64_t end = io->io.offset + io->io.length;
+    member->users++;
+    /* The second test is for a reader that chose this member just before it was replaced. */
+    if (member->away ||
+        (io->io.kind == IO_READ && (end - 1) / STRIP_BYTES >= member->current_rows)) {
+        leave_member(io->rank, member);
+        io->io.error = -ENODEV;
+        io->done(io);
+        return;
+    }
+    if (io->io.kind != IO_FLUSH)
+        atomic_store_explicit(&member->head, end, memory_order_relaxed);
+    io->io.offset += member->region.offset;
+    io->io.done = on_device_done;
+    device_submit(member->region.device, &io->io);
+}
+
+static void open_latch(struct member_io *io)
+{
+    latch_done(io->context, io->io.error);
+}
+
+static void submit_with_latch(struct member_io *io, struct latch *latch)
+{
+    io->done = open_latch;
+    io->context = latch;
+    latch_add(latch);
+    member_submit(io);
+}
+
+int member_transfer(struct rank *rank, unsigned member, enum io_kind kind, uint64_t offset,
+                    void *data, size_t length)
+{
+    struct member_io io = {
+        .io = {.kind = kind, .class = IO_CLIENT, .offset = offset, .length = length, .data = data},
+        .rank = rank,
+        .member = member,
+    };
+    struct latch latch;
+    latch_init(&latch);
+    submit_with_latch(&io, &latch);
+    return latch_finish(&latch);
+}
+
+void members_flush(struct rank *rank, uint32_t members)
+{
+    struct member_io ios[RAID_MEMBERS_MAX];
+    struct latch latch;
+    latch_init(&latch);
+    for (unsigned i = 0; i < rank->layout.members; i++) {
+        if (!(members >> i & 1))
+            continue;
+        ios[i] = (struct member_io){
+            .io = {.kind = IO_FLUSH, .class = IO_CLIENT}, .rank = rank, .member = i};
+        submit_with_latch(&ios[i], &latch);
+    }
+    latch_finish(&latch);
+}

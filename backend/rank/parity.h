@@ -1,0 +1,31 @@
+/*
+ * The arithmetic of RAID 5 and 6, over GF(2^8): P is the sum of the data lanes, and Q the sum of
+ * 2^i times lane i. `lanes` holds the data lanes, then P and Q. All are aligned to 32 bytes, and
+ * lengths are multiples of that.
+ */
+#pragma once
+
+#include "backend/rank/raid.h"
+
+#define PARITY_LANES_MAX 2
+#define PARITY_TABLE_BYTES 32 /* ISA-L's, for each coefficient */
+
+struct parity_code {
+    unsigned data_lanes, parity_lanes;
+    uint8_t coefficients[PARITY_LANES_MAX * RAID_MEMBERS_MAX]; /* a row for P, then one for Q */
+    uint8_t tables[PARITY_LANES_MAX * RAID_MEMBERS_MAX * PARITY_TABLE_BYTES];
+};
+
+void parity_init(struct parity_code *code, unsigned data_lanes, unsigned parity_lanes);
+void parity_compute(const struct parity_code *code, uint8_t **lanes, size_t length);
+/* Adds a data lane's share to the parity. Adding it again takes it out. */
+void parity_toggle(const struct parity_code *code, uint8_t **lanes, unsigned lane, size_t length);
+/* Fills the lanes in the mask, of which there may be as many as there are parity lanes. */
+void parity_recover(const struct parity_code *code, uint8_t **lanes, uint32_t missing,
+                    size_t length);
+/*
+ * For RAID 6, given P and Q as the data yields them: the one data lane whose damage explains the
+ * stored ones, or -1.
+ */
+int parity_locate(const struct parity_code *code, uint8_t *const *lanes, uint8_t *const *computed,
+                  size_t length);

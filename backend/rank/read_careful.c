@@ -1,0 +1,196 @@
+/* Reads that reconstruct, and reads that search the redundancy for data that passes a check. */
+#include <inttypes.h>
+#include <string.h>
+
+#include "backend/rank/read.h"
+#include "backend/rank/window.h"
+#include "base/log.h"
+
+struct span {
+    uint64_t offset;
+    uint8_t *data;
+    size_t length;
+};
+
+/* Is handed each copy of a fragment, and the fragment's place in the caller's memory. */
+typedef void visit_strip(struct window *window, unsigned index, unsigned column,
+                         struct fragment fragment, uint8_t *data);
+
+static void visit_span(struct window *window, struct span span, visit_strip *visit)
+{
+    const struct layout *layout = &window->rank->layout;
+    struct fragment fragment;
+    for (size_t done = 0; done < span.length; done += fragment.length) {
+        fragment = layout_fragment(layout, span.offset + done, span.offset + span.length);
+        unsigned column = layout_column(layout, fragment.row, fragment.lane);
+        for (unsigned copy = 0; copy < layout->copies; copy++)
+            visit(window, fragment.row - window->rows[0], column + copy, fragment,
+                  span.data + done);
+    }
+}
+
+/* Every copy is needed, since the one that brought us here is to be rewritten. */
+static void need_fragment(struct window *window, unsigned index, unsigned column,
+                          struct fragment fragment, uint8_t *data)
+{
+    (void)data;
+    window_strip(window, index, column)->needed = blocks_touched(sectors_of_fragment(fragment));
+}
+
+static void copy_fragment(struct window *window, unsigned index, unsigned column,
+                          struct fragment fragment, uint8_t *data)
+{
+    if (column % window->rank->layout.copies == 0)
+        memcpy(data, window_strip(window, index, column)->data + fragment.offset, fragment.length);
+}
+
+static void correct_fragment(struct window *window, unsigned index, unsigned column,
+                             struct fragment fragment, uint8_t *data)
+{
+    struct rank *rank = window->rank;
+    struct strip *strip = window_strip(window, index, column);
+    if (!member_holds(rank, column, fragment.row))
+        return;
+    for (uint32_t at = 0; at < fragment.length; at += BLOCK_BYTES) {
+        uint8_t *held = strip->data + fragment.offset + at;
+        if (memcmp(held, data + at, BLOCK_BYTES) == 0)
+            continue;
+        memcpy(held, data + at, BLOCK_BYTES);
+        strip->changed |= mask_of_run((fragment.offset + at) / SECTOR_BYTES, SEGMENT_SECTORS);
+        counter_add(&rank->members[column].repaired_bytes, BLOCK_BYTES);
+        counter_add(&rank->counters.mismatches, 1);
+    }
+}
+
+static uint64_t first_row(const struct rank *rank, struct span span)
+{
+    return span.offset / layout_row_bytes(&rank->layout);
+}
+
+static uint64_t last_row(const struct rank *rank, struct span span)
+{
+    return (span.offset + span.length - 1) / layout_row_bytes(&rank->layout);
+}
+
+/* Reads the span a window at a time, visits each fragment, and writes what the visit changed. */
+static int walk_span(struct rank *rank, enum io_class class, struct span span, uint32_t distrusted,
+                     visit_strip *visit)
+{
+    uint64_t row = first_row(rank, span), last = last_row(rank, span);
+    struct window *window = window_create(rank, last - row + 1);
+    int result = 0;
+    while (span.length > 0 && result == 0) {
+        window_reset(window, class, 0);
+        window->distrusted = distrusted;
+        while (row <= last && window->count < window->capacity)
+            window_add_row(window, row++);
+        struct span part = span;
+        part.length = min_u64(span.length, row * layout_row_bytes(&rank->layout) - span.offset);
+        visit_span(window, part, need_fragment);
+
+        struct range_hold hold;
+        range_lock_take(&rank->flux, &hold, window->rows[0], row - 1, true);
+        window_start_reads(window);
+        result = window_finish_reads(window);
+        range_lock_release(&rank->flux, &hold);
+        if (result == 0) {
+            visit_span(window, part, visit);
+            window_start_writes(window, true);
+            window_wait(window);
+            members_flush(rank, window->written);
+        }
+        span = (struct span){span.offset + part.length, span.data + part.length,
+                             span.length - part.length};
+    }
+    window_destroy(window);
+    return result;
+}
+
+int rank_read_carefully(struct rank *rank, enum io_class class, uint64_t offset, void *data,
+                        size_t length, uint32_t distrusted)
+{
+    int result =
+        walk_span(rank, class, (struct span){offset, data, length}, distrusted, copy_fragment);
+    if (result && !distrusted && !rank->failed)
+        log_limited(LOG_LEVEL_ERROR,
+                    "rank %s: cannot read or reconstruct %zu bytes at offset %" PRIu64, rank->name,
+                    length, offset);
+    return result;
+}
+
+struct search {
+    struct rank *rank;
+    struct span span;
+    bool (*is_right)(const void *data, size_t length, void *context);
+    void *context;
+};
+
+static bool is_right_without(const struct search *search, uint32_t distrusted)
+{
+    struct span span = search->span;
+    return layout_survives(&search->rank->layout, distrusted) &&
+           walk_span(search->rank, IO_CLIENT, span, distrusted, copy_fragment) == 0 &&
+           search->is_right(span.data, span.length, search->context);
+}
+
+/* Trusts each copy alone, and then distrusts each member and each pair of them. */
+static bool find_right_data(const struct search *search)
+{
+    const struct layout *layout = &search->rank->layout;
+    for (unsigned copy = 0; layout->copies > 1 && copy < layout->copies; copy++) {
+        uint32_t others = 0;
+        for (unsigned member = 0; member < layout->members; member++)
+            others |= (uint32_t)(member % layout->copies != copy) << member;
+        if (is_right_without(search, others))
+            return true;
+    }
+    if (layout->data_lanes == 1)
+        return false;
+    for (unsigned gap = 0; gap < layout->members; gap++)
+        for (unsigned member = 0; member + gap < layout->members; member++)
+            if (is_right_without(search, 1U << member | 1U << (member + gap)))
+                return true;
+    return false;
+}
+
+static void open_latch(struct rank_read *read)
+{
+    latch_done(read->context, read->error);
+}
+
+int rank_read_verified(struct rank *rank, uint64_t offset, void *data, size_t length,
+                       bool (*is_right)(const void *data, size_t length, void *context),
+                       void *context)
+{
+    struct latch latch;
+    struct rank_read read = {.class = IO_CLIENT,
+                             .offset = offset,
+                             .length = length,
+                             .data = data,
+                             .done = open_latch,
+                             .context = &latch};
+    latch_init(&latch);
+    latch_add(&latch);
+    rank_read(rank, &read);
+    int result = latch_finish(&latch);
+    if (result || is_right(data, length, context))
+        return result;
+    if (!layout_is_redundant(&rank->layout) || length == 0)
+        return -EBADMSG;
+
+    /* A write to the rest of these stripes could carry the damage into the parity. */
+    struct search search = {rank, {offset, data, length}, is_right, context};
+    struct range_hold claim;
+    range_lock_take(&rank->claims, &claim, first_row(rank, search.span),
+                    last_row(rank, search.span), false);
+    bool found = find_right_data(&search);
+    if (found && !rank->read_only) {
+        log_limited(LOG_LEVEL_WARNING,
+                    "rank %s: a member returned wrong data at offset %" PRIu64
+                    "; it is repaired from redundancy. Run 'rank scrub %s'",
+                    rank->name, offset, rank->name);
+        walk_span(rank, IO_CLIENT, search.span, 0, correct_fragment);
+    }
+    range_lock_release(&rank->claims, &claim);
+    return found ? 0 : -EBADMSG;
+}

@@ -1,0 +1,195 @@
+/* Carries out the records of writes that a crash or a failure cut off. It can be cut off itself. */
+#include <limits.h>
+#include <string.h>
+
+#include "backend/rank/reconcile.h"
+#include "backend/rank/stripe_log.h"
+#include "base/log.h"
+#include "base/memory.h"
+
+struct replay {
+    struct rank *rank;
+    struct window *window;
+    struct stripe_header header;
+    uint8_t *record;
+};
+
+static bool fits_rank(const struct rank *rank, const struct stripe_header *header)
+{
+    const struct layout *layout = &rank->layout;
+    for (uint32_t i = 0; i < header->entry_count; i++) {
+        const struct stripe_entry *entry = &header->entries[i];
+        uint64_t rows = header->kind == STRIPE_INTENT ? entry->row_count : 1;
+        if (entry->row + rows > layout->rows || entry->member >= layout->columns)
+            return false;
+    }
+    return header->kind == STRIPE_REDO ? layout->parity_lanes > 0 : layout_is_redundant(layout);
+}
+
+/* With `reconcile` it first reads the rows and brings their redundancy in step. */
+static void write_window(struct window *window, bool reconcile)
+{
+    if (reconcile) {
+        window_start_reads(window);
+        window_finish_reads(window); /* what cannot be read cannot disagree */
+        for (unsigned index = 0; index < window->count; index++)
+            reconcile_row(window, index, false);
+    }
+    window_start_writes(window, false);
+    window_reset(window, IO_CLIENT, 0);
+}
+
+static void redo_blocks(struct replay *replay)
+{
+    struct window *window = replay->window;
+    const uint8_t *payload = replay->record + STRIPE_HEADER_BYTES;
+    for (uint32_t i = 0; i < replay->header.entry_count; i++) {
+        const struct stripe_entry *entry = &replay->header.entries[i];
+        if (window->count == 0 || window->rows[window->count - 1] != entry->row) {
+            if (window->count == window->capacity)
+                write_window(window, false);
+            window_add_row(window, entry->row);
+        }
+        struct strip *strip = window_strip(window, window->count - 1, entry->member);
+        sector_mask left = entry->blocks;
+        for (struct run run; mask_take_run(&left, &run); payload += run.count * BLOCK_BYTES)
+            memcpy(strip->data + run.first * BLOCK_BYTES, payload, run.count * BLOCK_BYTES);
+        if (member_is_current(replay->rank, entry->member, entry->row))
+            strip->changed |= sectors_of_blocks(entry->blocks);
+    }
+    write_window(window, false);
+}
+
+static void resync_rows(struct replay *replay)
+{
+    struct window *window = replay->window;
+    for (uint32_t i = 0; i < replay->header.entry_count; i++) {
+        const struct stripe_entry *entry = &replay->header.entries[i];
+        for (uint64_t row = entry->row; row < entry->row + entry->row_count; row++) {
+            if (window->count == window->capacity)
+                write_window(window, true);
+            unsigned index = window_add_row(window, row);
+            for (unsigned column = 0; column < replay->rank->layout.columns; column++)
+                window_strip(window, index, column)->needed = ALL_BLOCKS;
+        }
+    }
+    write_window(window, true);
+}
+
+static int replay_slot(struct replay *replay, struct stripe_slot *slot)
+{
+    struct rank *rank = replay->rank;
+    const struct stripe_header *header = &replay->header;
+    int result;
+    stripe_slot_rewind(slot);
+    while ((result = stripe_slot_read(rank->log, slot, true, &replay->header, replay->record)) >
+           0) {
+        if (header->rank_number != rank->number || !fits_rank(rank, header)) {
+            log_error("rank %s: ignoring a stripe log record that does not fit it", rank->name);
+            return 0;
+        }
+        if (header->kind == STRIPE_REDO)
+            redo_blocks(replay);
+        else
+            resync_rows(replay);
+        /* Even if nothing was changed: what was read may not have been durable. */
+        members_flush(rank, UINT32_MAX);
+        for (uint32_t i = 0; i < header->entry_count; i++)
+            members_note_missed(rank, header->entries[i].row,
+                                header->kind == STRIPE_INTENT ? header->entries[i].row_count : 1);
+    }
+    return result;
+}
+
+static int replay_slots(struct rank *rank, struct list *slots)
+{
+    AUTO_FREE uint8_t *record = must_alloc_aligned(STRIPE_RECORD_BYTES_MAX);
+    struct replay replay = {.rank = rank, .window = rank_window(rank, 0), .record = record};
+    window_reset(replay.window, IO_CLIENT, 0);
+    /* An intent may name stripes that only a redo record can put right. */
+    static const enum stripe_kind order[] = {STRIPE_REDO, STRIPE_INTENT};
+    bool lost = false;
+    for (size_t i = 0; i < ARRAY_LENGTH(order); i++) {
+        list_for_each (link, slots) {
+            struct stripe_slot *slot = container_of(link, struct stripe_slot, link);
+            int result = slot->kind == order[i] ? replay_slot(&replay, slot) : 0;
+            if (result && result != -ENODATA)
+                return result;
+            lost |= result == -ENODATA;
+        }
+    }
+    struct error error;
+    return lost ? rank_resync(rank, &error) : 0;
+}
+
+/* Retires the slots, or keeps them once there is an error. Returns the first. */
+static int leave_slots(struct stripe_log *log, struct list *slots, int result)
+{
+    for (struct list *link; (link = list_pop(slots));) {
+        struct stripe_slot *slot = container_of(link, struct stripe_slot, link);
+        if (result == 0)
+            result = stripe_slot_retire(log, slot);
+        else
+            stripe_slot_keep(log, slot);
+    }
+    return result;
+}
+
+int rank_complete_writes(struct rank *rank)
+{
+    if (rank->failed)
+        return -EIO;
+    struct list slots;
+    stripe_log_take_kept(rank->log, rank->number, rank->number, &slots);
+    if (list_is_empty(&slots))
+        return 0;
+    int result = replay_slots(rank, &slots);
+    if (result == 0)
+        result = members_record_drops(rank);
+    result = leave_slots(rank->log, &slots, result);
+    if (result == 0)
+        log_info("rank %s: completed the writes that were cut off", rank->name);
+    return result;
+}
+
+static int recover_rank(struct rank *rank, bool log_is_damaged, struct error *error)
+{
+    struct range_hold claim;
+    range_lock_take_all(&rank->claims, &claim);
+    /* A killed process may have left writes in the disks' caches, and they are about to be read. */
+    members_flush(rank, UINT32_MAX);
+    int result = rank_complete_writes(rank);
+    range_lock_release(&rank->claims, &claim);
+    if (result && !rank->failed)
+        return error_set(error, -result,
+                         "cannot complete the cut-off writes of rank %s: %s; check the journal's "
+                         "devices and start again",
+                         rank->name, strerror(-result));
+    return log_is_damaged ? rank_resync(rank, error) : 0;
+}
+
+int stripe_log_recover(struct stripe_log *log, struct rank *const *ranks, unsigned rank_count,
+                       struct error *error)
+{
+    bool damaged;
+    stripe_log_scan(log, &damaged);
+    if (damaged)
+        log_error("part of the stripe log cannot be read, so redundancy needs a resync");
+    if (stripe_log_is_read_only(log))
+        return 0;
+    unsigned unknown_from = 0;
+    for (unsigned i = 0; i < rank_count; i++) {
+        unknown_from = max_u64(unknown_from, ranks[i]->number + 1);
+        int result = recover_rank(ranks[i], damaged, error);
+        if (result)
+            return result;
+    }
+    struct list ownerless;
+    stripe_log_take_kept(log, unknown_from, UINT_MAX, &ownerless);
+    int result = leave_slots(log, &ownerless, 0);
+    if (result)
+        return error_set(error, -result,
+                         "cannot write the stripe log: %s; check the journal's devices",
+                         strerror(-result));
+    return 0;
+}

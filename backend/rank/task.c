@@ -1,0 +1,166 @@
+/* A rank's background thread: it records dropped members, and paces rebuilds, resyncs and scrubs.
+ */
+#include <string.h>
+
+#include "backend/rank/sweep.h"
+#include "base/clock.h"
+#include "base/log.h"
+
+#define STEP_NS (200 * NS_PER_MS) /* the longest that a write waits for its turn */
+#define SAVE_EVERY_NS (10 * NS_PER_S)
+#define RETRY_NS NS_PER_S
+
+struct pace {
+    uint64_t client_bytes, saved_ns, not_before_ns;
+};
+
+enum rank_task rank_due_task(const struct rank *rank)
+{
+    if (rank->failed || rank->read_only)
+        return RANK_TASK_NONE;
+    for (unsigned i = 0; i < rank->layout.members && !rank->progress.rebuild_stalled; i++)
+        if (rank->record.members[i].state == MEMBER_REBUILDING && !rank->members[i].away)
+            return RANK_TASK_REBUILD;
+    if (rank->record.needs_resync)
+        return RANK_TASK_RESYNC;
+    return rank->progress.scrub_wanted ? RANK_TASK_SCRUB : RANK_TASK_NONE;
+}
+
+void rank_task_changed(struct rank *rank)
+{
+    rank->progress.epoch++;
+    rank->progress.measured = RANK_TASK_NONE;
+    condition_broadcast(&rank->changed);
+}
+
+bool rank_is_busy(struct rank *rank)
+{
+    SCOPED_LOCK(&rank->lock);
+    return !rank->progress.stopping && rank_due_task(rank) != RANK_TASK_NONE;
+}
+
+/* False once the rank is stopping. */
+static bool wait_for_work(struct rank *rank, const struct pace *pace)
+{
+    SCOPED_LOCK(&rank->lock);
+    while (!rank->progress.stopping) {
+        if (rank->failed || (!members_have_unrecorded(rank) && !rank_due_task(rank)))
+            condition_wait(&rank->changed, &rank->lock);
+        else if (clock_now_ns() < pace->not_before_ns)
+            condition_wait_until(&rank->changed, &rank->lock, pace->not_before_ns);
+        else
+            return true;
+    }
+    return false;
+}
+
+static enum rank_task due_task(struct rank *rank)
+{
+    SCOPED_LOCK(&rank->lock);
+    return rank_due_task(rank);
+}
+
+static void measure(struct rank *rank, enum rank_task task)
+{
+    struct rank_progress *progress = &rank->progress;
+    uint64_t epoch;
+    {
+        SCOPED_LOCK(&rank->lock);
+        if (progress->measured == task)
+            return;
+        epoch = progress->epoch;
+    }
+    uint64_t total_bytes = sweep_measure(rank, task);
+    SCOPED_LOCK(&rank->lock);
+    if (progress->epoch != epoch)
+        return;
+    progress->measured = task;
+    progress->total_bytes = total_bytes;
+    progress->done_bytes = 0;
+    progress->began_ns = clock_now_ns();
+}
+
+static int save_record(struct rank *rank)
+{
+    SCOPED_LOCK(&rank->record_lock);
+    struct rank_record record = rank->record;
+    return members_commit(rank, &record);
+}
+
+static int step(struct rank *rank, enum rank_task task)
+{
+    struct range_hold claim;
+    range_lock_take_all(&rank->claims, &claim);
+    int result = rank_complete_writes(rank);
+    if (result == 0 && due_task(rank) == task)
+        result = sweep_step(rank, task, clock_now_ns() + STEP_NS);
+    range_lock_release(&rank->claims, &claim);
+    return result;
+}
+
+/* While clients use the rank, a rebuild or a resync takes half of its time, and a scrub a fifth. */
+static void yield_to_clients(struct rank *rank, enum rank_task task, struct pace *pace)
+{
+    uint64_t client_bytes = rank->counters.read_bytes + rank->counters.written_bytes;
+    if (client_bytes != pace->client_bytes)
+        pace->not_before_ns = clock_now_ns() + (task == RANK_TASK_SCRUB ? 4 : 1) * STEP_NS;
+    pace->client_bytes = client_bytes;
+}
+
+static int work(struct rank *rank, struct pace *pace)
+{
+    int result = members_record_drops(rank);
+    enum rank_task task = due_task(rank);
+    if (result || task == RANK_TASK_NONE)
+        return result;
+    measure(rank, task);
+    result = step(rank, task);
+    if (result || due_task(rank) != task)
+        return result;
+    yield_to_clients(rank, task, pace);
+    if (task != RANK_TASK_REBUILD || clock_now_ns() < pace->saved_ns + SAVE_EVERY_NS)
+        return 0;
+    pace->saved_ns = clock_now_ns();
+    return save_record(rank);
+}
+
+static void *run_tasks(void *argument)
+{
+    struct rank *rank = argument;
+    struct pace pace = {.saved_ns = clock_now_ns()};
+    while (wait_for_work(rank, &pace)) {
+        int result = work(rank, &pace);
+        if (result && !rank->failed) {
+            log_limited(LOG_LEVEL_ERROR, "rank %s: cannot record its state: %s; trying again",
+                        rank->name, strerror(-result));
+            pace.not_before_ns = clock_now_ns() + RETRY_NS;
+        }
+    }
+    return NULL;
+}
+
+void rank_start(struct rank *rank)
+{
+    SCOPED_LOCK(&rank->lock);
+    if (rank->read_only || rank->progress.started)
+        return;
+    rank->progress.started = true;
+    rank->progress.stopping = false;
+    rank->progress.thread = thread_start("rank-task", run_tasks, rank);
+}
+
+void rank_stop(struct rank *rank, bool save)
+{
+    {
+        SCOPED_LOCK(&rank->lock);
+        if (!rank->progress.started)
+            return;
+        rank->progress.started = false;
+        rank->progress.stopping = true;
+        condition_broadcast(&rank->changed);
+    }
+    thread_join(rank->progress.thread);
+    if (save && due_task(rank) == RANK_TASK_REBUILD && save_record(rank))
+        log_warning("rank %s: cannot record how far its rebuild came; part will be done again",
+                    rank->name);
+}

@@ -1,0 +1,243 @@
+/* Fills a window: from the members that hold the blocks, else from redundancy. */
+#include <inttypes.h>
+#include <string.h>
+
+#include "backend/rank/window.h"
+#include "base/log.h"
+
+static bool can_read(struct window *window, unsigned index, unsigned column)
+{
+    unsigned member = layout_member(&window->rank->layout, window->rows[index], column);
+    return !(window->distrusted >> member & 1) &&
+           member_holds(window->rank, member, window->rows[index]);
+}
+
+static void queue_wanted(struct window *window)
+{
+    window->io_count = 0;
+    for (unsigned column = 0; column < window->rank->layout.columns; column++) {
+        for (unsigned index = 0; index < window->count; index++) {
+            struct strip *strip = window_strip(window, index, column);
+            strip->wanted = blocks_spanned(strip->wanted);
+            strip->valid &= ~strip->wanted;
+            sector_mask sectors = sectors_of_blocks(strip->wanted);
+            struct run run;
+            if (mask_take_run(&sectors, &run))
+                window_queue(window, IO_READ, index, column, run);
+        }
+    }
+}
+
+static void want_set(struct window *window, unsigned index, unsigned first)
+{
+    const struct layout *layout = &window->rank->layout;
+    unsigned end = first + layout_set_columns(layout);
+    uint32_t readable = 0;
+    block_mask lacking = 0;
+    for (unsigned column = first; column < end; column++) {
+        if (can_read(window, index, column))
+            readable |= 1U << column;
+        else
+            lacking |= window_strip(window, index, column)->needed;
+    }
+    for (unsigned column = first; column < end; column++) {
+        struct strip *strip = window_strip(window, index, column);
+        if (!(readable >> column & 1))
+            continue;
+        strip->wanted = strip->needed | lacking;
+        if (!layout->parity_lanes)
+            lacking = 0; /* one copy is enough */
+    }
+}
+
+void window_start_reads(struct window *window)
+{
+    const struct layout *layout = &window->rank->layout;
+    for (unsigned index = 0; index < window->count; index++)
+        for (unsigned first = 0; first < layout->columns; first += layout_set_columns(layout))
+            want_set(window, index, first);
+    queue_wanted(window);
+    window_submit(window);
+}
+
+static int transfer_blocks(struct window *window, enum io_kind kind, unsigned index,
+                           unsigned column, struct run blocks)
+{
+    const struct layout *layout = &window->rank->layout;
+    unsigned member = layout_member(layout, window->rows[index], column);
+    size_t skip = blocks.first * BLOCK_BYTES;
+    return member_transfer(window->rank, member, kind,
+                           layout_member_offset(layout, window->rows[index], member) + skip,
+                           window_strip(window, index, column)->data + skip,
+                           blocks.count * BLOCK_BYTES);
+}
+
+/* After a failed read, finds the very blocks that are bad, so that no others are given up. */
+static void read_carefully(struct window *window, unsigned index, unsigned column)
+{
+    struct strip *strip = window_strip(window, index, column);
+    struct run all = {mask_first(strip->wanted), __builtin_popcount(strip->wanted)};
+    if (transfer_blocks(window, IO_READ, index, column, all) == 0) {
+        strip->valid |= strip->wanted;
+        return;
+    }
+    for (unsigned block = all.first; block < all.first + all.count; block++) {
+        if (!can_read(window, index, column))
+            return;
+        if (transfer_blocks(window, IO_READ, index, column, (struct run){block, 1}) == 0)
+            strip->valid |= 1U << block;
+        else
+            strip->unreadable |= 1U << block;
+    }
+}
+
+static void collect_reads(struct window *window)
+{
+    window_wait(window);
+    for (size_t i = 0; i < window->io_count; i++) {
+        const struct window_io *io = &window->ios[i];
+        const struct device_io *device_io = &io->member_io.io;
+        /* A flush tells a dead disk from a bad sector. */
+        if (device_io->error && !window->rank->read_only)
+            members_flush(window->rank, 1U << io->member_io.member);
+        unsigned count =
+            divide_up(device_io->offset % STRIP_BYTES + device_io->length, STRIP_BYTES);
+        for (unsigned index = io->first; index < io->first + count; index++) {
+            struct strip *strip = window_strip(window, index, io->column);
+            if (device_io->error)
+                read_carefully(window, index, io->column);
+            else
+                strip->valid |= strip->wanted;
+            strip->wanted = 0;
+        }
+    }
+    window->io_count = 0;
+}
+
+static block_mask blocks_lacking(struct window *window, unsigned index, unsigned first)
+{
+    block_mask lacking = 0;
+    for (unsigned i = 0; i < layout_set_columns(&window->rank->layout); i++) {
+        const struct strip *strip = window_strip(window, index, first + i);
+        lacking |= strip->needed & ~strip->valid;
+    }
+    return lacking;
+}
+
+static void want_rest_of_set(struct window *window, unsigned index, unsigned first)
+{
+    block_mask lacking = blocks_lacking(window, index, first);
+    for (unsigned i = 0; lacking && i < layout_set_columns(&window->rank->layout); i++) {
+        struct strip *strip = window_strip(window, index, first + i);
+        if (can_read(window, index, first + i))
+            strip->wanted = lacking & ~strip->valid & ~strip->unreadable;
+    }
+}
+
+static void mark_reconstructed(struct strip *strip, block_mask blocks)
+{
+    strip->reconstructed |= blocks & ~strip->valid;
+    strip->valid |= blocks;
+}
+
+static uint32_t lanes_missing(struct window *window, unsigned index, unsigned block)
+{
+    uint32_t missing = 0;
+    for (unsigned lane = 0; lane < window->rank->layout.columns; lane++)
+        if (!(window_lane(window, index, lane)->valid >> block & 1))
+            missing |= 1U << lane;
+    return missing;
+}
+
+static void reconstruct_from_parity(struct window *window, unsigned index, block_mask lacking)
+{
+    const struct rank *rank = window->rank;
+    for (unsigned block = 0, count; block < STRIP_BLOCKS; block += count) {
+        count = 1;
+        if (!(lacking >> block & 1))
+            continue;
+        uint32_t missing = lanes_missing(window, index, block);
+        while (lacking >> (block + count) & 1 &&
+               lanes_missing(window, index, block + count) == missing)
+            count++;
+        if ((unsigned)__builtin_popcount(missing) > rank->layout.parity_lanes)
+            continue;
+        uint8_t *lanes[RAID_MEMBERS_MAX];
+        window_point_lanes(window, index, block, lanes);
+        parity_recover(&rank->code, lanes, missing, count * BLOCK_BYTES);
+        for (unsigned column = 0; column < rank->layout.columns; column++)
+            mark_reconstructed(window_strip(window, index, column), mask_of_run(block, count));
+    }
+}
+
+static void reconstruct_from_copies(struct window *window, unsigned index, unsigned first)
+{
+    unsigned end = first + window->rank->layout.copies;
+    for (unsigned column = first; column < end; column++) {
+        struct strip *to = window_strip(window, index, column);
+        for (unsigned other = first; other < end; other++) {
+            const struct strip *from = window_strip(window, index, other);
+            block_mask blocks = (to->needed | to->unreadable) & ~to->valid & from->valid;
+            sector_mask left = blocks;
+            for (struct run run; mask_take_run(&left, &run);)
+                memcpy(to->data + run.first * BLOCK_BYTES, from->data + run.first * BLOCK_BYTES,
+                       run.count * BLOCK_BYTES);
+            mark_reconstructed(to, blocks);
+        }
+    }
+}
+
+static void rewrite_unreadable(struct window *window, unsigned index, unsigned column)
+{
+    struct rank *rank = window->rank;
+    const struct strip *strip = window_strip(window, index, column);
+    block_mask blocks = strip->unreadable & strip->reconstructed;
+    if (!blocks || rank->read_only)
+        return;
+    sector_mask left = blocks;
+    for (struct run run; mask_take_run(&left, &run);)
+        if (transfer_blocks(window, IO_WRITE, index, column, run))
+            return;
+    if (member_transfer(rank, column, IO_FLUSH, 0, NULL, 0))
+        return;
+    counter_add(&rank->members[column].repaired_bytes, __builtin_popcount(blocks) * BLOCK_BYTES);
+    log_limited(LOG_LEVEL_WARNING,
+                "rank %s: rewrote unreadable sectors of member %u in row %" PRIu64
+                "; replace the disk if this goes on",
+                rank->name, column, window->rows[index]);
+}
+
+static bool reconstruct_set(struct window *window, unsigned index, unsigned first)
+{
+    const struct layout *layout = &window->rank->layout;
+    block_mask lacking = blocks_lacking(window, index, first);
+    if (!lacking)
+        return true;
+    if (layout->parity_lanes)
+        reconstruct_from_parity(window, index, lacking);
+    else
+        reconstruct_from_copies(window, index, first);
+    for (unsigned column = first; column < first + layout_set_columns(layout); column++)
+        rewrite_unreadable(window, index, column);
+    return !blocks_lacking(window, index, first);
+}
+
+int window_finish_reads(struct window *window)
+{
+    const struct layout *layout = &window->rank->layout;
+    collect_reads(window);
+    for (unsigned index = 0; index < window->count; index++)
+        for (unsigned first = 0; first < layout->columns; first += layout_set_columns(layout))
+            want_rest_of_set(window, index, first);
+    queue_wanted(window);
+    if (window->io_count > 0) {
+        window_submit(window);
+        collect_reads(window);
+    }
+    int result = 0;
+    for (unsigned index = 0; index < window->count; index++)
+        for (unsigned first = 0; first < layout->columns; first += layout_set_columns(layout))
+            if (!reconstruct_set(window, index, first))
+                result = -EIO;
+    return result;
+}
