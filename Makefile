@@ -5,7 +5,7 @@ BUILD ?= build$(if $(SANITIZE),-$(SANITIZE))
 CFLAGS ?= -O2 -g
 
 PACKAGES := libevent_core libevent_pthreads openssl liburing libisal liblz4 libzstd inih jansson \
-            libnbd zlib
+            libnbd zlib blkid
 WARNINGS := -Wall -Wextra -Wshadow -Wstrict-prototypes -Wmissing-prototypes -Wformat=2 -Wvla \
             -Wundef -Wwrite-strings -Wimplicit-fallthrough $(if $(WERROR),-Werror)
 sanitize_address := -fsanitize=address,undefined -fno-sanitize-recover=all -fno-omit-frame-pointer

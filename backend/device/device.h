@@ -35,7 +35,7 @@ struct device_io {
     size_t length;
     void *data;
     unsigned depth;      /* if not 0: starts only while fewer of its class are in flight */
-    unsigned timeout_ms; /* if not 0: stands in for the device's own timeout */
+    unsigned timeout_ms; /* if not 0: a timeout of its own, which counts queueing too */
     bool durable;        /* a write that is durable once done, whatever becomes of others */
     /* Runs on any thread, with no lock held. It may submit more, but must not wait for I/O. */
     void (*done)(struct device_io *io);
@@ -92,6 +92,9 @@ struct device_source {
 
 /* Files, block devices, NBD URIs and RBD images, each locked against a second server. */
 struct device_source *device_source_system(void);
+/* Whether two paths name one device, as far as that can be told without opening them. */
+bool device_paths_match(const char *a, const char *b);
+bool device_path_is_remote(const char *path);
 /* No I/O may be outstanding. Does not wait for hardware that hangs. */
 void device_close(struct device *device);
 

@@ -194,6 +194,8 @@ void device_submit(struct device *device, struct device_io *io)
         list_append(&device->flushes, &io->link);
     else
         io_queue_add(&device->queue, io);
+    if (io->timeout_ms)
+        watchdog_expect(device, io->submitted_ns + io->timeout_ms * NS_PER_MS);
     struct slot *to_start = dispatch(device, io->submitted_ns);
     mutex_unlock(&device->lock);
     start_slots(device, to_start);

@@ -7,9 +7,21 @@
 #define COPY_WAIT_NS NS_PER_MS
 #define IDLE_NS (3600 * NS_PER_S)
 
+static uint64_t first_own_deadline_ns(const struct list *waiting, uint64_t first)
+{
+    list_for_each (link, waiting) {
+        const struct device_io *io = container_of(link, struct device_io, link);
+        if (io->timeout_ms)
+            first = min_u64(first, io->submitted_ns + io->timeout_ms * NS_PER_MS);
+    }
+    return first;
+}
+
 static uint64_t first_deadline_ns(const struct device *device, uint64_t now_ns)
 {
-    uint64_t first = now_ns + IDLE_NS;
+    uint64_t first = first_own_deadline_ns(&device->flushes, now_ns + IDLE_NS);
+    for (unsigned i = 0; i < IO_CLASS_COUNT; i++)
+        first = first_own_deadline_ns(&device->queue.waiting[i], first);
     list_for_each (link, &device->busy_slots) {
         const struct slot *slot = container_of(link, struct slot, link);
         if (slot->deadline_ns && !list_is_empty(&slot->callers))

@@ -28,7 +28,10 @@ static inline unsigned journal_area_slot_count(uint64_t area_bytes)
     return (unsigned)clamp_u64(area_bytes / 32 / journal_area_slot_bytes(area_bytes), 2, 64);
 }
 
-/* Blocking, from any thread. Writes every mirror and returns once the data is durable on all. */
+/*
+ * Blocking, from any thread. Writes every mirror and returns once the data is durable on all. What
+ * an earlier process left in the area was made durable when the pool was opened.
+ */
 int journal_area_write(struct journal_area *area, uint64_t offset, const void *data, size_t length);
 
 /*

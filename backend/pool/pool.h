@@ -9,6 +9,9 @@
 
 #define POOL_RANKS_MAX 256
 #define POOL_SPARES_MAX 16
+#define POOL_LOGS_MAX 64
+#define POOL_MEMBER_BYTES_MIN (16 * MIB)
+#define POOL_DEVICE_TIMEOUT_MS 20000 /* the default: longer than a disk takes to spin up */
 
 struct path_list {
     char **paths;
@@ -66,6 +69,7 @@ int pool_format(const struct pool_config *config, bool force, struct error *erro
 enum pool_open_flags {
     POOL_OPEN_READ_ONLY = 1, /* writes nothing, to any device */
     POOL_OPEN_ACCEPT_JOURNAL_LOSS = 2,
+    POOL_OPEN_DISCARD_JOURNAL = 4, /* an accepted loss, though the journal's devices are there */
 };
 
 /*

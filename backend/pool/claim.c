@@ -1,0 +1,176 @@
+/* How a device gets a seat: it is vetted, seated, and only then written to. */
+#include <stdio.h>
+#include <string.h>
+
+#include "backend/device/signature.h"
+#include "backend/pool/internal.h"
+#include "base/log.h"
+#include "base/memory.h"
+#include "base/size.h"
+
+static int refuse_seated(const struct topology *topology, const struct seat_cursor *at,
+                         const char *path, struct error *error)
+{
+    const char *what = at->role == ROLE_MEMBER    ? "a member of rank "
+                       : at->role == ROLE_LOG     ? "part of the stride log of cache "
+                       : at->role == ROLE_JOURNAL ? "a mirror of the journal"
+                                                  : "a spare";
+    const char *name = at->role == ROLE_MEMBER ? topology->ranks[at->group].name
+                       : at->role == ROLE_LOG  ? topology->logs[at->group].name
+                                               : "";
+    return error_set(error, EBUSY, "%s is in use: it is %s%s; choose another device", path, what,
+                     name);
+}
+
+static int vet_contents(const struct pool *pool, struct disk *disk, bool force, struct error *error)
+{
+    char found[SIGNATURE_TEXT_BYTES] = "";
+    if (disk->id || disk_is_of_pool(pool, disk))
+        return 0;
+    /* A running pool never overwrites another: only `format` does. */
+    if (disk->label.verdict >= LABEL_VALID && !(force && !pool->topology))
+        return error_set(error, EEXIST, "%s belongs to %s strided pool%s; choose another device%s",
+                         disk->path, pool->topology ? "another" : "a",
+                         disk->label.verdict == LABEL_TOO_NEW ? " of a later version" : "",
+                         pool->topology ? ", or overwrite its first 2 MiB with zeros"
+                                        : ", or use --force to destroy that pool");
+    if (disk->label.verdict == LABEL_DAMAGED) {
+        snprintf(found, sizeof found, "the damaged label of a strided pool");
+    } else if (disk->label.verdict == LABEL_NONE) {
+        int code = signature_find(disk->device, pool->timeout_ms, found);
+        if (code)
+            return error_set(error, -code, "%s cannot be read: %s", disk->path, strerror(-code));
+    }
+    if (found[0] && !force)
+        return error_set(error, EEXIST,
+                         "%s holds %s; choose another device, or use --force to destroy that",
+                         disk->path, found);
+    disk->has_signature = found[0];
+    return 0;
+}
+
+static int vet_seats(const struct pool *pool, const struct topology *topology,
+                     const struct disk *disk, const struct demand *demand, struct error *error)
+{
+    uint64_t id = disk->id || !disk_is_of_pool(pool, disk) ? disk->id : disk->label.device_id;
+    if (disk->in_old_log && !(demand->shares & ROLE_JOURNAL))
+        return error_set(error, EBUSY, "%s is still in use by a stride log; try again in a moment",
+                         disk->path);
+    if (!id || id == demand->succeeds)
+        return 0;
+    struct seat_cursor at = topology_find(topology, id, ANY_ROLE & ~demand->shares);
+    return at.seat ? refuse_seated(topology, &at, disk->path, error) : 0;
+}
+
+int disk_vet(struct pool *pool, const struct topology *topology, const char *path,
+             const struct demand *demand, struct disk **disk, struct error *error)
+{
+    if (config_check_path(path, error))
+        return -EINVAL;
+    disks_probe(pool, &(struct path_list){(char *[]){(char *)path}, 1});
+    struct disk *found = *disk = disk_at(pool, path);
+    if (!found)
+        return error_set(error, EIO, "%s has stopped answering", path);
+    if (!found->device || found->label.verdict == LABEL_UNREADABLE ||
+        device_is_broken(found->device))
+        return error_set(error, found->problem.code, "%s", found->problem.text);
+
+    int code = vet_seats(pool, topology, found, demand, error);
+    if (!code)
+        code = vet_contents(pool, found, demand->force, error);
+    if (!code && device_size(found->device) < DATA_OFFSET + demand->bytes)
+        return error_set(error, ENOSPC, "%s is too small: it has %s, and %s needs %s (%llu bytes)",
+                         path, size_format(device_size(found->device)).text, demand->purpose,
+                         size_format(DATA_OFFSET + demand->bytes).text,
+                         DATA_OFFSET + demand->bytes);
+    return code;
+}
+
+void disk_seat(struct pool *pool, struct disk *disk, uint64_t offset, uint64_t length,
+               struct seat *seat)
+{
+    if (!disk->id) {
+        SCOPED_LOCK(&pool->label_lock);
+        SCOPED_LOCK(&pool->view_lock);
+        disk->id = new_identity();
+        disk->unlabelled = true;
+    }
+    *seat = (struct seat){.id = disk->id, .offset = offset, .length = length};
+    memcpy(seat->path, disk->path, PATH_BYTES);
+}
+
+static int write_zeros(struct device *device, uint64_t offset, uint64_t length, unsigned timeout_ms)
+{
+    AUTO_FREE void *zeros = memset(must_alloc_aligned(MIB), 0, MIB);
+    for (uint64_t at = 0; at < length; at += MIB) {
+        struct device_io io = {.kind = IO_WRITE,
+                               .offset = offset + at,
+                               .length = min_u64(MIB, length - at),
+                               .data = zeros,
+                               .timeout_ms = timeout_ms};
+        if (device_perform(device, &io))
+            return io.error;
+    }
+    return device_perform(device, &(struct device_io){.kind = IO_FLUSH, .timeout_ms = timeout_ms});
+}
+
+static int refuse_unwritable(const struct disk *disk, int code, struct error *error)
+{
+    return error_set(error, -code, "cannot write to %s: %s; check it, or choose another device",
+                     disk->path, strerror(-code));
+}
+
+int disk_prepare_journal(struct disk *disk, uint64_t bytes, struct error *error)
+{
+    int code = device_is_file(disk->device) ? write_zeros(disk->device, DATA_OFFSET, bytes, 0) : 0;
+    return code ? refuse_unwritable(disk, code, error) : 0;
+}
+
+/* So that no other program takes the device for its own. */
+static int wipe_signatures(const struct pool *pool, const struct disk *disk)
+{
+    uint64_t tail = device_size(disk->device) - SIGNATURE_SPAN_BYTES;
+    int code = write_zeros(disk->device, 0, SIGNATURE_SPAN_BYTES, pool->timeout_ms);
+    return code ? code : write_zeros(disk->device, tail, SIGNATURE_SPAN_BYTES, pool->timeout_ms);
+}
+
+static int claim(const struct pool *pool, const struct topology *topology, unsigned roles,
+                 struct disk *disk, struct error *error)
+{
+    if (!disk->unlabelled || !topology_find(topology, disk->id, roles).seat)
+        return 0;
+    if (labels_check_room(topology, error))
+        return -E2BIG;
+    struct topology lowest = *topology;
+    lowest.run.generation = 0;
+    int code = disk->has_signature ? wipe_signatures(pool, disk) : 0;
+    if (!code)
+        labels_write(pool, &lowest, &disk, 1, &code);
+    if (code)
+        return refuse_unwritable(disk, code, error);
+    disk->unlabelled = disk->has_signature = false;
+    return 0;
+}
+
+int disks_claim(struct pool *pool, const struct topology *topology, unsigned roles,
+                struct error *error)
+{
+    list_for_each (link, &pool->disks) {
+        int code = claim(pool, topology, roles, container_of(link, struct disk, link), error);
+        if (code)
+            return code;
+    }
+    return 0;
+}
+
+void disks_claim_or_disown(struct pool *pool, unsigned roles)
+{
+    list_for_each (link, &pool->disks) {
+        struct disk *disk = container_of(link, struct disk, link);
+        struct error error;
+        if (claim(pool, pool->topology, roles, disk, &error)) {
+            log_warning("%s", error.text);
+            disk_disown(pool, disk);
+        }
+    }
+}

@@ -1,0 +1,196 @@
+/* Updates of the labels. internal.h gives the reason for their order. */
+#include <string.h>
+
+#include "backend/pool/internal.h"
+#include "base/log.h"
+#include "base/memory.h"
+
+/* Left free by administration, for the history, rebuilds' holes and longer paths. */
+#define LABEL_RESERVE_BYTES (LABEL_COPY_BYTES / 8)
+
+static int check_room(const struct topology *topology, size_t reserve, struct error *error)
+{
+    struct encoder body = {0};
+    topology_encode(topology, &body);
+    bool fits = body.length + reserve <= LABEL_BODY_BYTES_MAX;
+    encoder_free(&body);
+    return fits ? 0
+                : error_set(error, E2BIG,
+                            "the list of devices no longer fits in a label; use shorter paths");
+}
+
+int labels_check_room(const struct topology *topology, struct error *error)
+{
+    return check_room(topology, LABEL_RESERVE_BYTES, error);
+}
+
+void labels_write(const struct pool *pool, const struct topology *topology,
+                  struct disk *const *disks, unsigned count, int *results)
+{
+    AUTO_FREE struct label_write *writes = must_calloc(count, sizeof *writes);
+    struct encoder body = {0};
+    struct latch latch;
+    topology_encode(topology, &body);
+    latch_init(&latch);
+    for (unsigned i = 0; i < count; i++) {
+        size_t length;
+        uint8_t *data = label_build(disks[i]->id, topology, &body, &length);
+        writes[i].device = disks[i]->device;
+        writes[i].best_copy = &disks[i]->label.best_copy;
+        label_write_start(&writes[i], data, length, pool->timeout_ms, &latch);
+    }
+    latch_finish(&latch);
+    encoder_free(&body);
+    for (unsigned i = 0; i < count; i++)
+        results[i] = writes[i].error;
+}
+
+/* A run stays at its first generation until that has been written whole. */
+static void advance(struct pool *pool, struct topology *next, bool opens_run)
+{
+    pool->run.generation += !opens_run;
+    next->run = pool->run;
+}
+
+/* Returns once every mirror that `next` calls whole holds it. */
+static int write_to_mirrors(struct pool *pool, struct topology *next, bool opens_run,
+                            struct error *error)
+{
+    for (;;) {
+        struct disk *disks[JOURNAL_MIRRORS_MAX];
+        unsigned numbers[JOURNAL_MIRRORS_MAX], count = 0, failed = 0;
+        unsigned whole = journal_area_whole(pool->area);
+        for (unsigned i = 0; i < next->mirror_count; i++) {
+            next->mirrors[i].failed = !(whole >> i & 1);
+            if (!next->mirrors[i].failed) {
+                numbers[count] = i;
+                disks[count++] = disk_of(pool, next->mirrors[i].id);
+            }
+        }
+        advance(pool, next, opens_run);
+
+        int results[JOURNAL_MIRRORS_MAX], cause = count ? 0 : -ENODEV;
+        labels_write(pool, next, disks, count, results);
+        for (unsigned i = 0; i < count; i++)
+            if (results[i]) {
+                failed |= 1U << numbers[i];
+                cause = results[i];
+            }
+        if (!cause)
+            return 0;
+        if (!journal_area_drop(pool->area, whole, failed, cause))
+            return error_set(error, EIO, "cannot write the label of the journal device %s: %s",
+                             next->mirrors[count ? numbers[0] : 0].path, strerror(-cause));
+    }
+}
+
+/* A member that misses an update keeps its seat: its rank alone decides whether it is stale. */
+static int write_to_members(struct pool *pool, struct topology *next, struct error *error)
+{
+    size_t most = (size_t)next->rank_count * RAID_MEMBERS_MAX;
+    AUTO_FREE struct disk **disks = must_calloc(most, sizeof *disks);
+    AUTO_FREE struct seat **seats = must_calloc(most, sizeof *seats);
+    AUTO_FREE int *results = must_calloc(most, sizeof *results);
+    unsigned count = 0, written = 0;
+    for (struct seat_cursor at = {0}; topology_next_seat(next, &at);)
+        if (at.role == ROLE_MEMBER &&
+            next->ranks[at.group].record.members[at.position].state != MEMBER_FAILED &&
+            (disks[count] = disk_of(pool, at.seat->id)))
+            seats[count++] = at.seat;
+
+    labels_write(pool, next, disks, count, results);
+    for (unsigned i = 0; i < count; i++) {
+        if (results[i]) {
+            log_limited(LOG_LEVEL_WARNING, "cannot write the label of %s: %s", seats[i]->path,
+                        strerror(-results[i]));
+        } else {
+            seats[i]->labelled = next->run.generation;
+            written++;
+        }
+    }
+    return written ? 0
+                   : error_set(error, EIO,
+                               "no member of any rank can be written; check the disks and cables");
+}
+
+static int write_everywhere(struct pool *pool, struct topology *next, bool opens_run,
+                            struct error *error)
+{
+    int code = write_to_mirrors(pool, next, opens_run, error);
+    /* That the journal is not needed can be said without it. */
+    bool drains = pool->topology->journal_live && !next->journal_live;
+    return code && !drains ? code : write_to_members(pool, next, error);
+}
+
+/*
+ * A run's first update is written twice. A crash can leave the first generation on a device that
+ * is away at the next start; the second, which that start then writes, outranks it.
+ */
+static int write_update(struct pool *pool, struct topology *next, struct error *error)
+{
+    if (pool->read_only)
+        return error_set(error, EROFS, "the pool is open for reading only");
+    int code = check_room(next, sizeof(struct run), error);
+    if (!code && !pool->run.id) {
+        topology_begin_run(next);
+        pool->run = next->run;
+        code = write_everywhere(pool, next, true, error);
+        if (code)
+            pool->run.id = 0;
+    }
+    return code ? code : write_everywhere(pool, next, false, error);
+}
+
+struct topology *pool_edit(struct pool *pool)
+{
+    mutex_lock(&pool->label_lock);
+    return topology_copy(pool->topology);
+}
+
+int pool_commit(struct pool *pool, struct topology *next, struct error *error)
+{
+    for (struct seat_cursor at = {0}; topology_next_seat(next, &at);) {
+        const struct disk *disk = disk_of(pool, at.seat->id);
+        if (disk)
+            memcpy(at.seat->path, disk->path, PATH_BYTES);
+    }
+    int code = write_update(pool, next, error);
+
+    mutex_lock(&pool->view_lock);
+    struct topology *spent = next;
+    if (!code) {
+        spent = pool->topology;
+        pool->topology = next;
+    } else if (pool->run.id) {
+        pool->topology->history_count = next->history_count;
+        memcpy(pool->topology->history, next->history, sizeof next->history);
+    }
+    mutex_unlock(&pool->view_lock);
+    disks_tune(pool);
+    mutex_unlock(&pool->label_lock);
+    topology_free(spent);
+    return code;
+}
+
+/*
+ * To give up on a device helps only if another can stand in for it, or if it is only a cache. A
+ * sole copy is waited for, which also spares it the copy that a timeout costs. A remote one is not,
+ * since a network can stay silent for ever.
+ */
+void disks_tune(struct pool *pool)
+{
+    const struct topology *topology = pool->topology;
+    unsigned whole = journal_area_whole(pool->area);
+    list_for_each (link, &pool->disks) {
+        struct disk *disk = container_of(link, struct disk, link);
+        struct seat_cursor at = topology_find(topology, disk->id, ANY_ROLE);
+        if (!at.seat)
+            continue;
+        const struct rank_entry *rank = at.role == ROLE_MEMBER ? &topology->ranks[at.group] : NULL;
+        bool is_sole_copy = rank ? !rank_entry_is_redundant(rank)
+                                 : at.role == ROLE_JOURNAL && whole == 1U << at.position;
+        bool waits = is_sole_copy && !device_is_remote(disk->device);
+        device_set_timeout(disk->device, waits ? 0 : pool->timeout_ms);
+        device_set_rotational(disk->device, rank && rank->rotational);
+    }
+}

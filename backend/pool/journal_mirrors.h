@@ -1,0 +1,39 @@
+/* What the pool does to the journal area. Sets of mirrors are bit masks. */
+#pragma once
+
+#include "backend/pool/journal_area.h"
+
+struct journal_area_description {
+    uint64_t offset, size_bytes, identity;
+    struct device *mirrors[JOURNAL_MIRRORS_MAX]; /* NULL unless whole */
+    bool unrecorded;                             /* the labels count on more mirrors than these */
+    /* Makes journal_area_whole() durable in the labels, or fails. Blocks. */
+    int (*record)(void *context);
+    /* Tells of a mirror that was dropped. Must not block. */
+    void (*dropped)(void *context, const char *path);
+    void *context;
+};
+
+struct journal_area *journal_area_create(const struct journal_area_description *description);
+void journal_area_destroy(struct journal_area *area);
+
+/* Neither waits. */
+unsigned journal_area_whole(struct journal_area *area);
+uint64_t journal_area_read_errors(struct journal_area *area, unsigned mirror);
+
+/*
+ * After a write to the mirrors in `tried`, drops those in `failed`. If that would leave no whole
+ * mirror, it drops none and returns false: when all fail at once, none is staler than the others.
+ */
+bool journal_area_drop(struct journal_area *area, unsigned tried, unsigned failed, int cause);
+
+/*
+ * Copies the area to `device` while writes go on, and puts it in the place of mirror number
+ * `mirror`. `record` runs with writes held back; if it fails, the old mirror stays. Afterwards no
+ * new I/O goes to the device that lost the place. One call at a time.
+ */
+int journal_area_replace(struct journal_area *area, unsigned mirror, struct device *device,
+                         int (*record)(void *context, struct error *error), void *context,
+                         struct error *error);
+/* Waits until no write that began before the call is under way. */
+void journal_area_quiesce(struct journal_area *area);

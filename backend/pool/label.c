@@ -1,0 +1,149 @@
+#include "backend/pool/label.h"
+
+#include "base/bytes.h"
+#include "base/checksum.h"
+#include "base/memory.h"
+#include "base/thread.h"
+
+static const uint8_t magic[8] = "STRIDED\n";
+
+/* The fields up to the features stay as they are in every version. */
+enum {
+    AT_CHECKSUM = 8,
+    AT_LENGTH = 12,
+    AT_VERSION = 16,
+    AT_FEATURES = 20,
+    AT_DEVICE_ID = 28,
+    AT_ROLES = 36,
+    AT_GROUP = 40,
+    AT_POSITION = 44,
+};
+
+#define KNOWN_FEATURES 0ULL
+
+static uint32_t checksum_of(const uint8_t *data, size_t length)
+{
+    return crc32c(0, data + AT_LENGTH, length - AT_LENGTH);
+}
+
+struct label label_parse(const uint8_t *data, size_t length)
+{
+    if (length < LABEL_HEADER_BYTES || memcmp(data, magic, sizeof magic) != 0)
+        return (struct label){.verdict = LABEL_NONE};
+    struct label label = {.verdict = LABEL_DAMAGED, .version = load_le32(data + AT_VERSION)};
+    uint32_t used = load_le32(data + AT_LENGTH);
+    if (used < LABEL_HEADER_BYTES || used > length ||
+        load_le32(data + AT_CHECKSUM) != checksum_of(data, used))
+        return label;
+    if (label.version != LABEL_VERSION || load_le64(data + AT_FEATURES) & ~KNOWN_FEATURES) {
+        label.verdict = LABEL_TOO_NEW;
+        return label;
+    }
+    struct decoder decoder = {data + LABEL_HEADER_BYTES, used - LABEL_HEADER_BYTES, false};
+    label.device_id = load_le64(data + AT_DEVICE_ID);
+    label.topology = label.device_id ? topology_decode(&decoder) : NULL;
+    if (label.topology)
+        label.verdict = LABEL_VALID;
+    return label;
+}
+
+uint8_t *label_build(uint64_t device_id, const struct topology *topology,
+                     const struct encoder *body, size_t *length)
+{
+    size_t used = LABEL_HEADER_BYTES + body->length;
+    *length = round_up(used, SEGMENT_BYTES);
+    uint8_t *data = memset(must_alloc_aligned(*length), 0, *length);
+    struct seat_cursor at = topology_find(topology, device_id, ANY_ROLE);
+    memcpy(data, magic, sizeof magic);
+    store_le32(data + AT_LENGTH, used);
+    store_le32(data + AT_VERSION, LABEL_VERSION);
+    store_le64(data + AT_FEATURES, KNOWN_FEATURES);
+    store_le64(data + AT_DEVICE_ID, device_id);
+    store_le32(data + AT_ROLES, at.role | topology_find(topology, device_id, ROLE_LOG).role);
+    store_le32(data + AT_GROUP, at.group);
+    store_le32(data + AT_POSITION, at.position);
+    memcpy(data + LABEL_HEADER_BYTES, body->data, body->length);
+    store_le32(data + AT_CHECKSUM, checksum_of(data, used));
+    return data;
+}
+
+static struct label read_copy(struct device *device, unsigned copy, unsigned timeout_ms)
+{
+    if (device_size(device) < (copy + 1) * LABEL_COPY_BYTES)
+        return (struct label){.verdict = LABEL_NONE};
+    for (size_t length = SEGMENT_BYTES;;) {
+        AUTO_FREE uint8_t *data = must_alloc_aligned(length);
+        struct device_io io = {.kind = IO_READ,
+                               .offset = copy * LABEL_COPY_BYTES,
+                               .length = length,
+                               .data = data,
+                               .timeout_ms = timeout_ms};
+        if (device_perform(device, &io))
+            return (struct label){.verdict = LABEL_UNREADABLE, .error = io.error};
+        struct label label = label_parse(data, length);
+        size_t whole = round_up(load_le32(data + AT_LENGTH), SEGMENT_BYTES);
+        if (label.verdict != LABEL_DAMAGED || whole <= length || whole > LABEL_COPY_BYTES)
+            return label;
+        length = whole;
+    }
+}
+
+static bool second_is_better(const struct label *first, const struct label *second)
+{
+    if (first->verdict != LABEL_VALID || second->verdict != LABEL_VALID)
+        return second->verdict > first->verdict;
+    return memcmp(first->topology->uuid, second->topology->uuid, POOL_UUID_BYTES) == 0 &&
+           second->topology->run.generation > first->topology->run.generation;
+}
+
+struct label label_read(struct device *device, unsigned timeout_ms)
+{
+    struct label copies[LABEL_COPIES];
+    for (unsigned i = 0; i < LABEL_COPIES; i++)
+        copies[i] = read_copy(device, i, timeout_ms);
+    unsigned best = second_is_better(&copies[0], &copies[1]);
+    topology_free(copies[!best].topology);
+
+    struct label label = copies[best];
+    label.best_copy = best;
+    label.front_is_gone = copies[0].verdict == LABEL_NONE;
+    if (label.verdict == LABEL_DAMAGED && label.version > LABEL_VERSION)
+        label.verdict = LABEL_TOO_NEW;
+    return label;
+}
+
+static void write_next_copy(struct label_write *write)
+{
+    write->io.offset = !*write->best_copy * LABEL_COPY_BYTES;
+    device_submit(write->device, &write->io);
+}
+
+static void copy_written(struct device_io *io)
+{
+    struct label_write *write = container_of(io, struct label_write, io);
+    write->error = io->error;
+    if (!io->error) {
+        *write->best_copy = !*write->best_copy;
+        if (--write->copies_left) {
+            write_next_copy(write);
+            return;
+        }
+    }
+    free(io->data);
+    latch_done(io->context, 0);
+}
+
+void label_write_start(struct label_write *write, uint8_t *data, size_t length, unsigned timeout_ms,
+                       struct latch *latch)
+{
+    write->io = (struct device_io){.kind = IO_WRITE,
+                                   .length = length,
+                                   .data = data,
+                                   .timeout_ms = timeout_ms,
+                                   .durable = true,
+                                   .done = copy_written,
+                                   .context = latch};
+    write->copies_left = LABEL_COPIES;
+    latch_add(latch);
+    write_next_copy(write);
+}

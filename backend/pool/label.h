@@ -1,0 +1,51 @@
+/* One device's label, kept twice so that one copy is whole while the other is being written. */
+#pragma once
+
+#include "backend/pool/topology.h"
+
+#define LABEL_VERSION 1
+#define LABEL_COPIES 2
+#define LABEL_HEADER_BYTES 48
+#define LABEL_BODY_BYTES_MAX (LABEL_COPY_BYTES - LABEL_HEADER_BYTES)
+
+/* In rising order of what decides when the copies differ. */
+enum label_verdict {
+    LABEL_NONE,
+    LABEL_UNREADABLE,
+    LABEL_DAMAGED,
+    LABEL_VALID,
+    LABEL_TOO_NEW, /* an unknown version or feature */
+};
+
+struct label {
+    enum label_verdict verdict;
+    int error; /* if unreadable */
+    uint32_t version;
+    uint64_t device_id;
+    struct topology *topology; /* if valid; the caller frees it */
+    unsigned best_copy;
+    bool front_is_gone; /* the first copy is not even a damaged label */
+};
+
+struct label label_parse(const uint8_t *data, size_t length);
+/* Returns an aligned buffer of `*length` bytes, whole segments. `body` encodes `topology`. */
+uint8_t *label_build(uint64_t device_id, const struct topology *topology,
+                     const struct encoder *body, size_t *length);
+
+struct label label_read(struct device *device, unsigned timeout_ms);
+
+/* Writes both copies durably, one after the other, and the better one last. */
+struct label_write {
+    struct device *device;
+    unsigned *best_copy; /* kept up to date */
+    int error;
+
+    /* The writer's own. */
+    struct device_io io;
+    unsigned copies_left;
+};
+
+/* Takes over `data`. Adds itself to `latch`, and gives that no error. */
+struct latch;
+void label_write_start(struct label_write *write, uint8_t *data, size_t length, unsigned timeout_ms,
+                       struct latch *latch);

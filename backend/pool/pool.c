@@ -1,0 +1,220 @@
+/* A pool's life, from open to close, and what can be seen of it. */
+#include <string.h>
+
+#include "backend/pool/internal.h"
+#include "base/log.h"
+#include "base/memory.h"
+
+struct pool *pool_create(const struct pool_config *config, bool read_only)
+{
+    struct pool *pool = must_calloc(1, sizeof *pool);
+    pool->source = config->source;
+    pool->read_only = read_only;
+    pool->timeout_ms =
+        config->device_timeout_ms ? config->device_timeout_ms : POOL_DEVICE_TIMEOUT_MS;
+    pool->scrub_interval_s = config->scrub_interval_s;
+    pool->on_event = config->on_event;
+    pool->event_context = config->event_context;
+    config_collect_paths(config, &pool->listed);
+    mutex_init(&pool->admin_lock);
+    mutex_init(&pool->label_lock);
+    mutex_init(&pool->view_lock);
+    condition_init(&pool->wake_keeper);
+    list_init(&pool->disks);
+    return pool;
+}
+
+static int assemble(struct pool *pool, const struct pool_config *config, unsigned flags,
+                    struct error *error)
+{
+    int code = pool_discover(pool, config, error);
+    if (!code)
+        code = journal_assemble(pool, config, flags, error);
+    if (code)
+        return code;
+    if (!pool->read_only) {
+        logs_assemble(pool, config);
+        spares_assemble(pool, config);
+        disks_claim_or_disown(pool, ROLE_LOG | ROLE_SPARE);
+    }
+    disks_sweep(pool);
+    disks_tune(pool);
+    pool->was_started = pool->topology->started;
+    pool->checkpoint_mark = pool->topology->checkpoint_mark;
+
+    pool->stripe_log = stripe_log_create(pool->area, pool->read_only);
+    for (unsigned left = pool->topology->rank_count; left; left--)
+        rank_assemble(pool);
+    if (!journal_area_whole(pool->area))
+        return 0; /* a drained pool that is only being looked at needs no journal device */
+    return stripe_log_recover(pool->stripe_log, pool->ranks, pool->rank_count, error);
+}
+
+int pool_open(const struct pool_config *config, unsigned flags, struct pool **pool,
+              struct error *error)
+{
+    int code = config_check(config, error);
+    if (code)
+        return code;
+    struct pool *opened = pool_create(config, flags & POOL_OPEN_READ_ONLY);
+    code = assemble(opened, config, flags, error);
+    if (code)
+        pool_abandon(opened);
+    else
+        *pool = opened;
+    return code;
+}
+
+int pool_start(struct pool *pool, struct error *error)
+{
+    SCOPED_LOCK(&pool->admin_lock);
+    struct topology *next = pool_edit(pool);
+    next->started = next->journal_live = true;
+    int code = pool_commit(pool, next, error);
+    if (code)
+        return code;
+    for (unsigned i = 0; i < pool->rank_count; i++)
+        rank_start(pool->ranks[i]);
+    pool->running = true;
+    keeper_start(pool);
+    return 0;
+}
+
+static void stop_work(struct pool *pool, bool save)
+{
+    if (!pool->running)
+        return;
+    keeper_stop(pool);
+    for (unsigned i = 0; i < pool->rank_count; i++)
+        rank_stop(pool->ranks[i], save);
+    pool->running = false;
+}
+
+int pool_close(struct pool *pool, bool drained, uint64_t checkpoint_mark, struct error *error)
+{
+    int code = 0;
+    if (pool->running) {
+        stop_work(pool, true);
+        bool needs_journal = !drained || stripe_log_unfinished(pool->stripe_log);
+        if (drained && needs_journal)
+            log_warning(
+                "the journal holds writes for a failed rank, so its devices are still needed");
+        struct topology *next = pool_edit(pool);
+        next->journal_live = needs_journal;
+        next->checkpoint_mark = checkpoint_mark;
+        code = pool_commit(pool, next, error);
+    }
+    pool_abandon(pool);
+    return code;
+}
+
+void pool_abandon(struct pool *pool)
+{
+    stop_work(pool, false);
+    for (unsigned i = 0; i < pool->rank_count; i++)
+        rank_destroy(pool->ranks[i]);
+    if (pool->stripe_log)
+        stripe_log_destroy(pool->stripe_log);
+    topology_free(pool->topology);
+    pool->topology = NULL;
+    disks_sweep(pool);
+    if (pool->area)
+        journal_area_destroy(pool->area);
+    path_list_free(&pool->listed);
+    condition_destroy(&pool->wake_keeper);
+    mutex_destroy(&pool->view_lock);
+    mutex_destroy(&pool->label_lock);
+    mutex_destroy(&pool->admin_lock);
+    free(pool);
+}
+
+void pool_notify(struct pool *pool, enum pool_event event, const char *object)
+{
+    if (pool->on_event)
+        pool->on_event(pool->event_context, event, object);
+}
+
+struct topology *pool_snapshot(struct pool *pool)
+{
+    SCOPED_LOCK(&pool->view_lock);
+    return topology_copy(pool->topology);
+}
+
+bool pool_journal_is_blank(const struct pool *pool)
+{
+    return pool->journal_is_blank;
+}
+
+bool pool_was_started(const struct pool *pool)
+{
+    return pool->was_started;
+}
+
+uint64_t pool_checkpoint_mark(const struct pool *pool)
+{
+    return pool->checkpoint_mark;
+}
+
+const uint8_t *pool_uuid(const struct pool *pool)
+{
+    return pool->uuid;
+}
+
+unsigned pool_rank_count(const struct pool *pool)
+{
+    return pool->rank_count;
+}
+
+struct rank *pool_rank(const struct pool *pool, unsigned number)
+{
+    return pool->ranks[number];
+}
+
+struct journal_area *pool_journal_area(const struct pool *pool)
+{
+    return pool->area;
+}
+
+static void describe(struct pool *pool, const struct seat *seat, bool sound,
+                     struct member_status *status)
+{
+    const struct disk *disk = disk_of(pool, seat->id);
+    *status = (struct member_status){
+        .state = sound && disk && !device_is_broken(disk->device) ? MEMBER_OK : MEMBER_FAILED,
+        .size_bytes = seat->length,
+    };
+    memcpy(status->path, disk ? disk->path : seat->path, PATH_BYTES);
+}
+
+void pool_get_status(struct pool *pool, struct pool_status *status)
+{
+    unsigned whole = journal_area_whole(pool->area);
+    mutex_lock(&pool->view_lock);
+    const struct topology *topology = pool->topology;
+    status->journal_mirror_count = topology->mirror_count;
+    status->spare_count = topology->spare_count;
+    for (unsigned i = 0; i < topology->mirror_count; i++) {
+        describe(pool, &topology->mirrors[i], whole >> i & 1, &status->journal_mirrors[i]);
+        status->journal_mirrors[i].read_errors = journal_area_read_errors(pool->area, i);
+    }
+    for (unsigned i = 0; i < topology->spare_count; i++)
+        describe(pool, &topology->spares[i], true, &status->spares[i]);
+    status->busy = pool->copying_journal || pool->deploying ||
+                   (topology->spare_count && pool->alarms != pool->alarms_handled);
+    mutex_unlock(&pool->view_lock);
+
+    for (unsigned i = 0; i < pool->rank_count; i++)
+        status->busy |= rank_is_busy(pool->ranks[i]);
+}
+
+void pool_report(struct pool *pool, struct stats_sink *sink)
+{
+    for (unsigned i = 0; i < pool->rank_count; i++)
+        rank_report(pool->ranks[i], sink);
+    SCOPED_LOCK(&pool->view_lock);
+    list_for_each (link, &pool->disks) {
+        const struct disk *disk = container_of(link, struct disk, link);
+        if (disk->id)
+            device_report(disk->device, sink);
+    }
+}
