@@ -9,7 +9,7 @@
 
 #include "base/log.h"
 #include "base/memory.h"
-#include "base/text_file.h"
+#include "base/text.h"
 #include "server/net/tls_context.h"
 
 /* Takes what it wants from the PEM text. The error gets the file's path put before it. */
@@ -30,7 +30,7 @@ static int read_pem(SSL_CTX *ssl, const char *folder, const char *name, pem_read
                     struct error *error)
 {
     AUTO_FREE char *path = must_asprintf("%s/%s", folder, name), *text = NULL;
-    int result = text_file_read(path, &text, error);
+    int result = text_read_file(path, &text, error);
 
     if (result == -EILSEQ)
         return error_set(error, EINVAL, "%s is not PEM text; if it is DER, convert it with openssl",

@@ -6,7 +6,7 @@
 
 #include "base/log.h"
 #include "base/memory.h"
-#include "base/text_file.h"
+#include "base/text.h"
 #include "server/net/certificates.h"
 
 /*
@@ -60,7 +60,7 @@ const struct psk *tls_session_psk(const SSL *session)
 static int load_keys(struct tls_context *context, const char *path, struct error *error)
 {
     char *text;
-    int result = text_file_read(path, &text, error);
+    int result = text_read_file(path, &text, error);
 
     if (result)
         return error_prefix(error, "psk-file");
