@@ -1,0 +1,228 @@
+/*
+ * Choosing ids. A track prefers the slot of its own number in its node's home slab, which keeps the
+ * volume in order on the disks and the node small. If a snapshot holds that slot, it spills into a
+ * slab that the volume fills as it goes. When no extent is left, any free slot in the pool will do.
+ */
+#include "backend/map/change.h"
+
+#define NEIGHBOURS_SEARCHED 64
+#define UNMAP_NODES_AT_ONCE 16
+
+static bool has_spare(const struct rank_space *space, int64_t cells)
+{
+    return space->spare_cells >= cells + space_headroom_cells(space, RESERVE_FOR_NEW_DATA);
+}
+
+static bool takes_new_slab(const struct rank_space *space, enum codec codec)
+{
+    if (rank_is_failed(space->rank))
+        return false;
+    if (codec != CODEC_NONE)
+        return has_spare(space, 1);
+    return space->free_extents && (!space->packed_slabs || has_spare(space, EXTENT_TRACKS));
+}
+
+/* A slab with no live id is on its way out, and in replay is gone already. */
+static bool takes_tracks(const struct catalog *catalog, const struct slab *slab, enum codec codec)
+{
+    if (!slab || slab->codec != codec || !bits_count(slab->live, SLAB_WORDS))
+        return false;
+    const struct rank_space *space = catalog->ranks[slab->rank];
+    return !rank_is_failed(space->rank) && (codec == CODEC_NONE || has_spare(space, 1));
+}
+
+static uint64_t first_free_id(const struct slab *slab)
+{
+    uint64_t busy[SLAB_WORDS];
+    for (unsigned i = 0; i < SLAB_WORDS; i++)
+        busy[i] = slab->live[i] | slab->freed[i] | slab->freed_saving[i];
+    uint64_t slot = bits_find(busy, 0, EXTENT_TRACKS, false);
+    return slot < EXTENT_TRACKS ? id_of(slab->number, slot) : TRACK_ID_NONE;
+}
+
+static struct rank_space *emptiest_rank(const struct catalog *catalog, enum codec codec)
+{
+    struct rank_space *best = NULL;
+    double best_share = 0;
+    for (unsigned rank = 0; rank < catalog->rank_count; rank++) {
+        struct rank_space *space = catalog->ranks[rank];
+        if (!takes_new_slab(space, codec))
+            continue;
+        double share = (double)space->spare_cells / space->extent_count;
+        if (!best || share > best_share) {
+            best = space;
+            best_share = share;
+        }
+    }
+    return best;
+}
+
+static const struct slab *home_of(const struct catalog *catalog,
+                                  const struct catalog_volume *volume, uint64_t extent)
+{
+    const struct node *node = node_find(volume, extent);
+    return node ? slab_find(catalog, node->home) : NULL;
+}
+
+static uint32_t extent_after_neighbour(const struct catalog *catalog,
+                                       const struct catalog_volume *volume, uint64_t extent,
+                                       unsigned rank)
+{
+    for (uint64_t back = 1; back <= min_u64(extent, NEIGHBOURS_SEARCHED); back++) {
+        const struct slab *slab = home_of(catalog, volume, extent - back);
+        if (slab && slab->codec == CODEC_NONE && slab->rank == rank)
+            return (uint32_t)slab->home + 1;
+    }
+    return 0;
+}
+
+/* The slabs of one extent set stay on one rank, or each rank would need a head extent. */
+static struct rank_space *rank_of_set(const struct catalog *catalog,
+                                      const struct catalog_volume *volume, uint64_t extent,
+                                      enum codec codec)
+{
+    for (uint64_t i = 0; i < SET_EXTENTS; i++) {
+        const struct slab *slab = home_of(catalog, volume, round_down(extent, SET_EXTENTS) + i);
+        if (takes_tracks(catalog, slab, codec))
+            return catalog->ranks[slab->rank];
+    }
+    return NULL;
+}
+
+/* Returns the number of the slab that it noted, or 0. */
+static uint32_t note_new_slab(struct catalog *catalog, const struct catalog_volume *volume,
+                              uint64_t extent, enum codec codec)
+{
+    struct rank_space *space =
+        codec == CODEC_NONE ? NULL : rank_of_set(catalog, volume, extent, codec);
+    if (!space)
+        space = emptiest_rank(catalog, codec);
+    uint32_t number = slab_find_free_number(catalog);
+    if (!space || number >= SLABS_MAX)
+        return 0;
+
+    uint64_t home = codec == CODEC_NONE
+                        ? space_find_extent(
+                              space, extent_after_neighbour(catalog, volume, extent, space->number))
+                        : (uint64_t)catalog_volume_number(volume) << 32 | extent / SET_EXTENTS;
+    CHANGE(&catalog->transaction, CHANGE_SLAB, number, space->number, codec, home, false);
+    return number;
+}
+
+static uint64_t find_loose_id(struct catalog *catalog, enum codec codec)
+{
+    bool skipped_any = false;
+    for (uint32_t number = 0; !catalog->no_loose_slots[codec] && number < catalog->slab_capacity;
+         number++) {
+        const struct slab *slab = catalog->slabs[number];
+        uint64_t id = slab && slab->codec == codec ? first_free_id(slab) : TRACK_ID_NONE;
+        if (id != TRACK_ID_NONE && takes_tracks(catalog, slab, codec))
+            return id;
+        skipped_any |= id != TRACK_ID_NONE;
+    }
+    catalog->no_loose_slots[codec] |= !skipped_any;
+    return TRACK_ID_NONE;
+}
+
+static bool may_take_home_slot(const struct slab *home, const struct node *node, unsigned slot)
+{
+    bool waiting = bits_test(home->freed, slot) || bits_test(home->freed_saving, slot);
+    return !bits_test(home->live, slot) && (!waiting || (!home->shared && !node->ids));
+}
+
+static uint64_t choose_id(struct catalog *catalog, struct catalog_volume *volume, uint64_t track,
+                          enum codec codec, unsigned *flags)
+{
+    uint64_t extent = track / EXTENT_TRACKS;
+    const struct slab *home = home_of(catalog, volume, extent);
+    const struct slab *spill = slab_find(catalog, volume->spill_slab);
+    uint32_t number;
+
+    if (takes_tracks(catalog, home, codec)) {
+        if (may_take_home_slot(home, node_find(volume, extent), slot_of(track)))
+            return id_of(home->number, slot_of(track));
+    } else if ((number = note_new_slab(catalog, volume, extent, codec))) {
+        *flags |= MAP_REHOME;
+        return id_of(number, slot_of(track));
+    }
+
+    uint64_t id = takes_tracks(catalog, spill, codec) ? first_free_id(spill) : TRACK_ID_NONE;
+    if (id == TRACK_ID_NONE && (number = note_new_slab(catalog, volume, extent, codec)))
+        id = id_of(number, 0);
+    if (id == TRACK_ID_NONE)
+        id = find_loose_id(catalog, codec);
+    volume->spill_slab = slab_number_of(id);
+    return id;
+}
+
+static int no_space_error(const struct catalog *catalog)
+{
+    for (unsigned rank = 0; rank < catalog->rank_count; rank++)
+        if (!rank_is_failed(catalog->ranks[rank]->rank))
+            return -ENOSPC;
+    return -EIO;
+}
+
+/* Ends the transaction. */
+static int map_new_id(struct catalog *catalog, struct catalog_volume *volume, uint64_t track,
+                      enum codec codec, unsigned flags)
+{
+    uint64_t id = choose_id(catalog, volume, track, codec, &flags);
+    if (id == TRACK_ID_NONE) {
+        int result = no_space_error(catalog);
+        catalog_write_unlock(catalog);
+        return result;
+    }
+    CHANGE(&catalog->transaction, CHANGE_MAP, catalog_volume_number(volume), track, id, flags);
+    catalog->transaction_grows = true;
+    return catalog_commit(catalog, JOURNAL_FOR_CLIENT);
+}
+
+int catalog_own_track(struct catalog *catalog, struct catalog_volume *volume, uint64_t track,
+                      enum codec codec, bool elsewhere)
+{
+    catalog_begin(catalog);
+    uint64_t id = catalog_find_own_track(catalog, volume, track, codec);
+    if (id != TRACK_ID_NONE &&
+        (!elsewhere || has_spare(catalog->ranks[catalog->slabs[slab_number_of(id)]->rank], 1)))
+        return catalog_commit(catalog, JOURNAL_FOR_CLIENT); /* another writer was quicker */
+    return map_new_id(catalog, volume, track, codec, MAP_INHERIT);
+}
+
+int catalog_zero_tracks(struct catalog *catalog, struct catalog_volume *volume, uint64_t track,
+                        uint64_t *count, enum codec codec)
+{
+    uint64_t extent = track / EXTENT_TRACKS, bitmap[SLAB_WORDS] = {0};
+    uint32_t number;
+
+    catalog_begin(catalog);
+    if (node_find(volume, extent) || !(number = note_new_slab(catalog, volume, extent, codec))) {
+        *count = 1;
+        return map_new_id(catalog, volume, track, codec, 0);
+    }
+    *count = min_u64(*count, EXTENT_TRACKS - slot_of(track));
+    bits_fill(bitmap, slot_of(track), slot_of(track) + *count, true);
+    CHANGE(&catalog->transaction, CHANGE_FILL, catalog_volume_number(volume), extent, number,
+           bitmap[0], bitmap[1], bitmap[2], bitmap[3]);
+    catalog->transaction_grows = true;
+    return catalog_commit(catalog, JOURNAL_FOR_CLIENT);
+}
+
+int catalog_unmap_tracks(struct catalog *catalog, struct catalog_volume *volume, uint64_t track,
+                         uint64_t *count)
+{
+    uint64_t end = track + *count, end_extent = divide_up(end, EXTENT_TRACKS);
+
+    catalog_begin(catalog);
+    uint64_t first = catalog_find_difference(volume, NULL, track, end, true);
+    uint64_t extent = first / EXTENT_TRACKS;
+    for (unsigned i = 0; first < end && extent < end_extent && i < UNMAP_NODES_AT_ONCE; i++)
+        extent = node_next(volume, extent + 1, end_extent);
+    if (first < end) {
+        end = min_u64(end, extent * EXTENT_TRACKS);
+        CHANGE(&catalog->transaction, CHANGE_UNMAP, catalog_volume_number(volume), first,
+               end - first);
+    }
+    *count = end - track;
+    return catalog_commit(catalog, JOURNAL_FOR_CLIENT);
+}

@@ -1,0 +1,71 @@
+#include "backend/map/change.h"
+
+#include "base/bytes.h"
+
+static const struct {
+    uint8_t numbers, texts;
+} shapes[CHANGE_TYPE_END] = {
+    [CHANGE_VOLUME] = {5, 1}, [CHANGE_PROPERTY] = {1, 2}, [CHANGE_COPY] = {2, 0},
+    [CHANGE_DELETE] = {1, 0}, [CHANGE_SLAB] = {5, 0},     [CHANGE_MAP] = {4, 0},
+    [CHANGE_FILL] = {7, 0},   [CHANGE_UNMAP] = {3, 0},    [CHANGE_WRITTEN] = {5, 0},
+    [CHANGE_PACKED] = {5, 0}, [CHANGE_SHARE] = {3, 0},    [CHANGE_BASE] = {2, 0},
+};
+
+void change_encode(struct encoder *encoder, const struct change *change)
+{
+    encode_u8(encoder, (uint8_t)change->type);
+    for (unsigned i = 0; i < shapes[change->type].numbers; i++)
+        encode_varint(encoder, change->numbers[i]);
+    for (unsigned i = 0; i < shapes[change->type].texts; i++)
+        encode_text(encoder, change->texts[i]);
+}
+
+bool change_decode(struct decoder *decoder, struct change *change)
+{
+    if (decoder->left == 0)
+        return false;
+    uint8_t type = decode_u8(decoder);
+    if (type == 0 || type >= CHANGE_TYPE_END) {
+        decoder->failed = true;
+        return false;
+    }
+    *change = (struct change){.type = (enum change_type)type};
+    for (unsigned i = 0; i < shapes[type].numbers; i++)
+        change->numbers[i] = decode_varint(decoder);
+    for (unsigned i = 0; i < shapes[type].texts; i++)
+        change->texts[i] = decode_text(decoder);
+    return !decoder->failed;
+}
+
+void change_encode_volume(struct encoder *encoder, uint32_t number,
+                          const struct catalog_volume *facts)
+{
+    struct change change = {
+        .type = CHANGE_VOLUME,
+        .numbers = {number, facts->size_bytes, facts->created_unix_s, load_le64(facts->uuid),
+                    load_le64(facts->uuid + 8)},
+        .texts = {facts->name},
+    };
+    change_encode(encoder, &change);
+}
+
+void change_encode_property(struct encoder *encoder, uint32_t number, const char *key,
+                            const char *value)
+{
+    change_encode(encoder, &(struct change){CHANGE_PROPERTY, {number}, {key, value}});
+}
+
+void changes_announce_births(const struct catalog *catalog, const void *changes, size_t length)
+{
+    struct decoder decoder = {changes, length, false};
+    struct change change;
+
+    while (change_decode(&decoder, &change)) {
+        if (change.type == CHANGE_MAP)
+            catalog->hooks.on_birth(catalog->hooks.context, change.numbers[2]);
+        if (change.type == CHANGE_FILL)
+            bits_for_each (slot, &change.numbers[3], EXTENT_TRACKS)
+                catalog->hooks.on_birth(catalog->hooks.context,
+                                        id_of((uint32_t)change.numbers[2], slot));
+    }
+}

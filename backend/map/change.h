@@ -1,0 +1,48 @@
+/* The records by which the catalog changes, as docs/format/catalog.md lists them. */
+#pragma once
+
+#include "backend/map/internal.h"
+
+enum change_type {
+    CHANGE_VOLUME = 1, /* volume, size, time made, uuid (two numbers); name */
+    CHANGE_PROPERTY,   /* volume; key, value */
+    CHANGE_COPY,       /* volume, source volume */
+    CHANGE_DELETE,     /* volume */
+    CHANGE_SLAB,       /* slab, rank, codec, extent or set, shared */
+    CHANGE_MAP,        /* volume, track, id, flags */
+    CHANGE_FILL,    /* volume, extent, slab, bitmap (four numbers): those tracks, at home there */
+    CHANGE_UNMAP,   /* volume, track, count */
+    CHANGE_WRITTEN, /* slab, bitmap (four numbers) */
+    CHANGE_PACKED,  /* id, stored bytes, extent, segment, checksum */
+    CHANGE_SHARE,   /* volume, extent, source volume */
+    CHANGE_BASE,    /* id, base */
+    CHANGE_TYPE_END,
+};
+
+enum map_flags {
+    MAP_INHERIT = 1, /* the track's old id becomes the base of the new one */
+    MAP_REHOME = 2,
+};
+
+struct change {
+    enum change_type type;
+    uint64_t numbers[7];
+    const char *texts[2];
+};
+
+void change_encode(struct encoder *encoder, const struct change *change);
+/* False at the end, and if `decoder->failed`. */
+bool change_decode(struct decoder *decoder, struct change *change);
+
+#define CHANGE(encoder, change_type, ...)                                                          \
+    change_encode(encoder, &(struct change){.type = (change_type), .numbers = {__VA_ARGS__}})
+
+void change_encode_volume(struct encoder *encoder, uint32_t number,
+                          const struct catalog_volume *facts);
+void change_encode_property(struct encoder *encoder, uint32_t number, const char *key,
+                            const char *value);
+
+/* False, at some point on the way, if a change does not fit the state. */
+bool changes_apply(struct catalog *catalog, const void *changes, size_t length);
+/* Calls `on_birth` for each id that the changes of a journal record bring to life. */
+void changes_announce_births(const struct catalog *catalog, const void *changes, size_t length);

@@ -1,0 +1,271 @@
+/* When checkpoints are written and to which ranks, and loading the last one. */
+#include <inttypes.h>
+#include <string.h>
+
+#include "backend/map/chain.h"
+#include "backend/map/change.h"
+#include "base/clock.h"
+#include "base/log.h"
+
+/* With several ranks, the pool still starts when some of them have failed. */
+#define COPIES 3
+/* Each block costs a seek at start. */
+#define CHAIN_BLOCKS_MAX 128
+/* Also the most metadata that the loss of the journal can take with it. */
+#define INTERVAL_NS (30 * NS_PER_S)
+#define RETRY_NS NS_PER_S
+/* A run may have left checkpoints on a rank that is away now. Later runs must outnumber them. */
+#define SEQUENCE_STEP_AT_START (1ULL << 24)
+
+struct targets {
+    struct rank_space *spaces[COPIES];
+    unsigned count;
+};
+
+/* The working ranks with the largest areas. */
+static struct targets choose_targets(const struct catalog *catalog)
+{
+    struct targets targets = {0};
+    for (unsigned rank = 0; rank < catalog->rank_count; rank++) {
+        struct rank_space *space = catalog->ranks[rank];
+        if (rank_is_failed(space->rank))
+            continue;
+        unsigned at = targets.count < COPIES ? targets.count++ : COPIES;
+        for (; at > 0 && targets.spaces[at - 1]->area_bytes < space->area_bytes; at--)
+            if (at < COPIES)
+                targets.spaces[at] = targets.spaces[at - 1];
+        if (at < COPIES)
+            targets.spaces[at] = space;
+    }
+    return targets;
+}
+
+static bool needs_image(const struct catalog *catalog, const struct targets *targets)
+{
+    if (!catalog_may_grow(catalog))
+        return true; /* to learn the true size */
+    for (unsigned i = 0; i < targets->count; i++) {
+        const struct rank_space *space = targets->spaces[i];
+        if (i > 0 && !chain_has_room(space, catalog->last_image_bytes, true))
+            continue;
+        bool is_long = space->chain.blocks >= CHAIN_BLOCKS_MAX &&
+                       space->chain.length >= 2 * catalog->last_image_bytes;
+        if (!space->chain.sequence || space->chain.sequence != catalog->last_sequence || is_long ||
+            !chain_has_room(space, catalog->unsaved.length, false))
+            return true;
+    }
+    return false;
+}
+
+/* Fixes what the checkpoint holds. Readers go on while an image is made; changes wait. */
+static bool cut(struct catalog *catalog, struct targets *targets, struct checkpoint *checkpoint)
+{
+    SCOPED_LOCK(&catalog->changing_lock);
+    *targets = choose_targets(catalog);
+    bool as_image = needs_image(catalog, targets);
+
+    checkpoint->position = journal_get_state(catalog->journal).head;
+    checkpoint->sequence = ++catalog->last_sequence;
+    if (as_image) {
+        image_encode(catalog, &checkpoint->changes);
+        catalog->last_image_bytes = checkpoint->changes.length;
+        catalog->image_bytes = checkpoint->changes.length;
+        encoder_free(&catalog->unsaved);
+    } else {
+        checkpoint->changes = catalog->unsaved;
+        catalog->unsaved = (struct encoder){0};
+    }
+    catalog->unsaved_from = UINT64_MAX;
+    slabs_begin_saving(catalog);
+    return as_image;
+}
+
+static int write_copies(struct catalog *catalog, const struct targets *targets,
+                        const struct checkpoint *checkpoint, bool as_image)
+{
+    int result = targets->count ? -ENOSPC : -EIO;
+    for (unsigned i = 0; i < targets->count; i++) {
+        struct rank_space *space = targets->spaces[i];
+        if (!chain_has_room(space, checkpoint->changes.length, as_image) ||
+            (!as_image && space->chain.sequence + 1 != checkpoint->sequence))
+            continue;
+        int written = chain_write(space, pool_uuid(catalog->pool), checkpoint, as_image);
+        result = result ? written : 0;
+    }
+    return result;
+}
+
+static void publish(struct catalog *catalog, const struct checkpoint *checkpoint)
+{
+    catalog_write_lock(catalog);
+    slabs_finish_saving(catalog);
+    mutex_lock(&catalog->saved_lock);
+    catalog->saved =
+        (struct catalog_saved){checkpoint->sequence, checkpoint->position, catalog->unsaved_from};
+    catalog->checkpoints++;
+    catalog->checkpoint_bytes += checkpoint->changes.length;
+    mutex_unlock(&catalog->saved_lock);
+    catalog_write_unlock(catalog);
+}
+
+/* After a failure no chain ends in the last sequence number, so the next try writes an image. */
+static int write_checkpoint(struct catalog *catalog)
+{
+    SCOPED_LOCK(&catalog->saving_lock);
+    struct checkpoint checkpoint = {0};
+    struct targets targets;
+    bool as_image = cut(catalog, &targets, &checkpoint);
+
+    /* Replay must never end before the checkpoint that it builds on. */
+    int result = journal_sync(catalog->journal, checkpoint.position);
+    if (!result)
+        result = write_copies(catalog, &targets, &checkpoint, as_image);
+    if (!result)
+        publish(catalog, &checkpoint);
+    encoder_free(&checkpoint.changes);
+    return result;
+}
+
+int catalog_checkpoint(struct catalog *catalog)
+{
+    int result = write_checkpoint(catalog);
+    if (result)
+        log_limited(LOG_LEVEL_ERROR,
+                    "cannot write a checkpoint to any rank: %s; see `stridectl status`",
+                    strerror(-result));
+    catalog->hooks.on_checkpoint(catalog->hooks.context);
+    return result;
+}
+
+void catalog_request_checkpoint(struct catalog *catalog)
+{
+    SCOPED_LOCK(&catalog->saved_lock);
+    catalog->checkpoint_wanted = true;
+    condition_signal(&catalog->requested);
+}
+
+struct catalog_saved catalog_get_saved(struct catalog *catalog)
+{
+    /* Waits out a transaction whose record is in the journal but not yet counted as unsaved. */
+    SCOPED_LOCK(&catalog->changing_lock);
+    SCOPED_LOCK(&catalog->saved_lock);
+    return catalog->saved;
+}
+
+/*
+ * The journal may have moved on with no change to the catalog. A checkpoint then shows up an old
+ * image of the journal's device, which would end before it.
+ */
+static bool is_behind(struct catalog *catalog)
+{
+    uint64_t client_head = journal_get_state(catalog->journal).client_head;
+    struct catalog_saved saved = catalog_get_saved(catalog);
+    return saved.unsaved != UINT64_MAX || saved.position < client_head;
+}
+
+static void *run_saver(void *argument)
+{
+    struct catalog *catalog = argument;
+    bool failed = false;
+
+    SCOPED_LOCK(&catalog->saved_lock);
+    for (;;) {
+        uint64_t due_ns = clock_now_ns() + (failed ? RETRY_NS : INTERVAL_NS);
+        while (!catalog->stopping && (failed || !catalog->checkpoint_wanted) &&
+               condition_wait_until(&catalog->requested, &catalog->saved_lock, due_ns))
+            continue;
+        if (catalog->stopping)
+            return NULL;
+        catalog->checkpoint_wanted = false;
+        mutex_unlock(&catalog->saved_lock);
+        failed = is_behind(catalog) && catalog_checkpoint(catalog);
+        mutex_lock(&catalog->saved_lock);
+    }
+}
+
+static void mark_used_units(struct catalog *catalog)
+{
+    for (uint32_t number = 0; number < catalog->slab_capacity; number++) {
+        const struct slab *slab = catalog->slabs[number];
+        if (!slab)
+            continue;
+        struct rank *rank = catalog->ranks[slab->rank]->rank;
+        if (!slab->places && bits_count(slab->written, SLAB_WORDS) == EXTENT_TRACKS) {
+            rank_mark_used(rank, catalog_locate(catalog, id_of(number, 0)).offset, EXTENT_BYTES);
+            continue;
+        }
+        bits_for_each (slot, slab->written, EXTENT_TRACKS) {
+            struct track_place place = catalog_locate(catalog, id_of(number, slot));
+            rank_mark_used(rank, place.offset, place.stored_bytes);
+        }
+    }
+}
+
+int catalog_start(struct catalog *catalog, struct journal *journal, struct error *error)
+{
+    catalog->journal = journal;
+    catalog->last_sequence = catalog->saved.sequence + SEQUENCE_STEP_AT_START;
+    mark_used_units(catalog);
+    int result = write_checkpoint(catalog);
+    if (result)
+        return error_set(error, -result, "cannot write a checkpoint to any rank: %s",
+                         strerror(-result));
+    catalog->saver = thread_start("checkpoint", run_saver, catalog);
+    catalog->has_saver = true;
+    return 0;
+}
+
+void catalog_stop(struct catalog *catalog)
+{
+    if (!catalog->has_saver)
+        return;
+    mutex_lock(&catalog->saved_lock);
+    catalog->stopping = true;
+    condition_signal(&catalog->requested);
+    mutex_unlock(&catalog->saved_lock);
+    thread_join(catalog->saver);
+    catalog->has_saver = false;
+}
+
+static int read_newest(struct catalog *catalog, struct checkpoint *newest, struct error *error)
+{
+    for (unsigned rank = 0; rank < catalog->rank_count; rank++) {
+        struct checkpoint found;
+        int result = chain_read(catalog->ranks[rank], pool_uuid(catalog->pool), &found);
+        if (!result && found.sequence > newest->sequence) {
+            encoder_free(&newest->changes);
+            *newest = found;
+        } else {
+            encoder_free(&found.changes);
+        }
+        if (result)
+            return error_set(error, -result,
+                             "the pool's maps were written by a later version of strided");
+    }
+    return 0;
+}
+
+int catalog_load(struct pool *pool, uint64_t at_least, const struct catalog_hooks *hooks,
+                 struct catalog **loaded, struct error *error)
+{
+    struct catalog *catalog = catalog_create(pool, hooks);
+    struct checkpoint newest = {0};
+
+    int result = read_newest(catalog, &newest, error);
+    if (!result && newest.sequence < at_least)
+        result = error_set(error, EIO,
+                           "no rank holds the last checkpoint of the pool's maps whole; "
+                           "reconnect the disks that are missing or failing, and start again");
+    if (!result && !changes_apply(catalog, newest.changes.data, newest.changes.length))
+        result = error_set(error, EIO, "checkpoint %" PRIu64 " of the pool's maps is inconsistent",
+                           newest.sequence);
+    encoder_free(&newest.changes);
+    if (result) {
+        catalog_destroy(catalog);
+        return result;
+    }
+    catalog->saved.sequence = newest.sequence;
+    catalog->saved.position = newest.position;
+    *loaded = catalog;
+    return 0;
+}

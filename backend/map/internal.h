@@ -1,0 +1,235 @@
+/* The catalog's state, which its own files share. The write lock guards all that is not marked. */
+#pragma once
+
+#include "backend/map/catalog.h"
+#include "base/bits.h"
+#include "base/codec.h"
+#include "base/thread.h"
+
+#define SLAB_WORDS BITS_WORDS(EXTENT_TRACKS)
+#define EXTENT_SEGMENTS (EXTENT_TRACKS * TRACK_SEGMENTS)
+#define LEAF_NODES 512U
+#define SLABS_MAX (1U << 28)
+#define VOLUME_TRACKS_MAX (1024 * TIB / TRACK_BYTES)
+/* The logical extents of a volume that share a head extent when they are packed. */
+#define SET_EXTENTS 16U
+
+static inline uint32_t slab_number_of(uint64_t id)
+{
+    return (uint32_t)(id / EXTENT_TRACKS);
+}
+
+static inline unsigned slot_of(uint64_t id_or_track)
+{
+    return id_or_track % EXTENT_TRACKS;
+}
+
+static inline uint64_t id_of(uint32_t slab_number, uint64_t slot)
+{
+    return (uint64_t)slab_number * EXTENT_TRACKS + slot;
+}
+
+struct packed_place {
+    uint32_t extent, checksum;
+    uint16_t segment;
+    uint16_t stored_bytes_less_one;
+};
+
+struct slab {
+    uint32_t number;
+    uint16_t rank;
+    uint8_t codec;
+    /*
+     * More than one node has had ids here. Until then, a slot that its node frees may be taken
+     * again at once: the last checkpoint can only give it to the same track of the same volume.
+     */
+    bool shared;
+    uint64_t home; /* plain: its extent; packed: its extent set */
+    uint64_t live[SLAB_WORDS], written[SLAB_WORDS];
+    /* Dead slots that wait for the next checkpoint, and for the one being written. */
+    uint64_t freed[SLAB_WORDS], freed_saving[SLAB_WORDS];
+    struct list freeing;
+    uint16_t *references;        /* NULL while each live id has one */
+    uint64_t *bases;             /* NULL while no id has one */
+    struct packed_place *places; /* NULL unless packed */
+    uint32_t last_extent;        /* a hint: where a track of this packed slab last went */
+    uint16_t base_count;
+};
+
+struct node {
+    uint32_t references;
+    uint32_t home; /* the slab in which each track would like the slot of its own number */
+    uint64_t present[SLAB_WORDS];
+    uint64_t *ids; /* NULL while every track is at home */
+};
+
+/* An extent that holds packed tracks. A cell is an aligned track's worth of its segments. */
+struct packed_extent {
+    struct table_entry by_number;
+    uint64_t set;
+    uint64_t taken[BITS_WORDS(EXTENT_SEGMENTS)]; /* live, being written, or waiting to be freed */
+    uint16_t free_cells, cursor;
+    bool reclaiming; /* its tracks are moving out, so others should not move in */
+};
+
+struct packed_free {
+    uint32_t extent;
+    uint16_t rank, segment, segments;
+};
+
+struct packed_frees {
+    struct packed_free *runs;
+    size_t count, capacity;
+};
+
+/* The state of a rank's two checkpoint areas; it belongs to the holder of `saving_lock`. */
+struct chain {
+    unsigned area; /* the one with the newest checkpoint that is known to be whole */
+    uint64_t identity, length, blocks;
+    uint64_t sequence; /* of its last block, if more may be appended; else 0 */
+};
+
+struct rank_space {
+    struct rank *rank;
+    unsigned number;
+    uint64_t area_bytes; /* of each checkpoint area; the extents follow them */
+    uint32_t extent_count, free_extents, lowest_free;
+    uint64_t *taken;
+    uint32_t *slab_at;   /* for each extent, its plain slab or 0 */
+    struct table packed; /* of struct packed_extent */
+    uint32_t packed_slabs;
+    uint64_t plain_tracks, packed_segments; /* live ones */
+    /* Free cells, in free and in packed extents, less those reserved. Readers reserve, too. */
+    _Atomic int64_t spare_cells;
+    _Atomic uint64_t reserved_cells;
+    struct chain chain;
+};
+
+struct reader_lock {
+    _Alignas(CACHE_LINE_BYTES) pthread_rwlock_t lock;
+};
+
+struct catalog {
+    struct pool *pool;
+    struct journal *journal; /* NULL until started: frees are then immediate */
+    struct catalog_hooks hooks;
+    struct reader_lock *readers;
+    unsigned reader_count;
+
+    /* The first step of the write lock. Held alone, it keeps the state still but lets readers in.
+     */
+    _Alignas(CACHE_LINE_BYTES) pthread_mutex_t changing_lock;
+    struct table volumes;
+    uint32_t next_volume_number;
+    struct slab **slabs; /* by number; 0 is never used */
+    uint32_t slab_capacity, lowest_free_slab;
+    bool no_loose_slots[CODEC_ZSTD + 1]; /* a search for one failed, and none has come free since */
+    uint64_t base_count;
+    struct rank_space *ranks[POOL_RANKS_MAX];
+    unsigned rank_count;
+    struct list freeing_slabs;
+    struct packed_frees packed_freed, packed_freed_saving;
+    struct encoder transaction;
+    bool transaction_grows;
+    uint64_t image_bytes;   /* about what the whole state would take in a checkpoint */
+    struct encoder unsaved; /* the changes since the last checkpoint was cut; `changing_lock` */
+    uint64_t unsaved_from;  /* the position of their first; `changing_lock` */
+
+    pthread_mutex_t saving_lock; /* one checkpoint at a time; taken before the others */
+    uint64_t last_sequence, last_image_bytes;
+
+    pthread_mutex_t saved_lock; /* guards the rest; taken after the others */
+    pthread_cond_t requested;
+    struct catalog_saved saved;
+    uint64_t checkpoints, checkpoint_bytes;
+    bool checkpoint_wanted, stopping, has_saver;
+    pthread_t saver;
+};
+
+/* catalog.c */
+struct catalog *catalog_create(struct pool *pool, const struct catalog_hooks *hooks);
+void catalog_write_lock(struct catalog *catalog);
+void catalog_write_unlock(struct catalog *catalog);
+void catalog_free_volume(struct catalog *catalog, struct catalog_volume *volume);
+/* True while the checkpoint areas have room for the state to grow. */
+bool catalog_may_grow(const struct catalog *catalog);
+
+/* space.c: the extents of each rank. */
+struct rank_space *space_create(struct rank *rank, unsigned number);
+void space_destroy(struct rank_space *space);
+uint64_t space_extent_offset(const struct rank_space *space, uint64_t extent);
+int64_t space_headroom_cells(const struct rank_space *space, enum reservation_kind kind);
+/* A free extent at or after `near`, else any. There must be one. */
+uint32_t space_find_extent(struct rank_space *space, uint32_t near);
+/* These leave `spare_cells` to the caller. */
+void space_take_extent(struct rank_space *space, uint32_t extent);
+void space_release_extent(struct rank_space *space, uint32_t extent);
+
+/* packed.c: the segments of packed extents. */
+static inline unsigned packed_segments_of(const struct packed_place *place)
+{
+    return place->stored_bytes_less_one / SEGMENT_BYTES + 1;
+}
+struct packed_extent *packed_find(const struct rank_space *space, uint32_t extent);
+/* Makes the place live. False if it is not free in replay, where nobody took it beforehand. */
+bool packed_occupy(struct catalog *catalog, const struct slab *slab,
+                   const struct packed_place *place);
+void packed_vacate(struct catalog *catalog, const struct slab *slab,
+                   const struct packed_place *place);
+void packed_begin_saving(struct catalog *catalog);
+void packed_finish_saving(struct catalog *catalog);
+
+/* slab.c: ids and their references. */
+static inline struct slab *slab_find(const struct catalog *catalog, uint64_t number)
+{
+    return number < catalog->slab_capacity ? catalog->slabs[number] : NULL;
+}
+static inline unsigned slab_references(const struct slab *slab, unsigned slot)
+{
+    return slab->references ? slab->references[slot] : bits_test(slab->live, slot);
+}
+uint32_t slab_find_free_number(struct catalog *catalog);
+struct slab *slab_create(struct catalog *catalog, uint32_t number, unsigned rank, enum codec codec,
+                         uint64_t home);
+void slab_free(struct slab *slab);
+/* Adds a reference, to a live id or a free slot. */
+void id_hold(struct catalog *catalog, uint64_t id);
+void id_release(struct catalog *catalog, uint64_t id);
+void id_set_base(struct catalog *catalog, uint64_t id, uint64_t base);
+/* The id no longer needs its base, nor its old packed place. */
+void id_set_written(struct catalog *catalog, uint64_t id, bool written);
+void slabs_begin_saving(struct catalog *catalog);
+void slabs_finish_saving(struct catalog *catalog);
+
+/* node.c: volume maps. */
+static inline struct node *node_find(const struct catalog_volume *volume, uint64_t extent)
+{
+    struct node **leaf =
+        extent / LEAF_NODES < volume->leaf_count ? volume->leaves[extent / LEAF_NODES] : NULL;
+    return leaf ? leaf[extent % LEAF_NODES] : NULL;
+}
+static inline uint64_t node_id(const struct node *node, uint64_t slot)
+{
+    if (!node || !bits_test(node->present, slot))
+        return TRACK_ID_NONE;
+    return node->ids ? node->ids[slot] : id_of(node->home, slot);
+}
+/* The first extent in [extent, end) that has a node, or `end`. */
+uint64_t node_next(const struct catalog_volume *volume, uint64_t extent, uint64_t end);
+/* NOLINTBEGIN(bugprone-macro-parentheses): `extent` is being declared. */
+#define nodes_for_each(extent, volume)                                                             \
+    for (uint64_t extent = node_next(volume, 0, UINT64_MAX); extent != UINT64_MAX;                 \
+         extent = node_next(volume, extent + 1, UINT64_MAX))
+/* NOLINTEND(bugprone-macro-parentheses) */
+/* `rehome` makes the id's slab the node's home. */
+void map_set(struct catalog *catalog, struct catalog_volume *volume, uint64_t track, uint64_t id,
+             bool rehome);
+void map_clear(struct catalog *catalog, struct catalog_volume *volume, uint64_t track,
+               uint64_t end);
+void map_share_node(struct catalog *catalog, struct catalog_volume *volume, uint64_t extent,
+                    struct node *node);
+/* Frees the map's memory and leaves the ids alone. */
+void map_free(struct catalog_volume *volume);
+
+/* image.c: the changes that build the whole state from nothing. Needs `changing_lock`. */
+void image_encode(const struct catalog *catalog, struct encoder *image);
