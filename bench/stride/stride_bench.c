@@ -151,38 +151,58 @@ static void measure_wear(const struct stride_layout *layout, const struct stride
     stride_policy_destroy(policy);
 }
 
-static void measure(const char *folder, const char *size)
+static uint64_t begin_row(const char *size, struct stride_layout *layout)
+{
+    uint64_t bytes;
+    struct error error;
+    if (size_parse(size, &bytes, &error))
+        log_fatal("%s", error.text);
+    if (!stride_layout_init(layout, RAID_0, 1, bytes))
+        log_fatal("%s is too small for a stride log", size);
+    printf("%9s", size_format(bytes).text);
+    return bytes;
+}
+
+static void print_start_row(const char *folder, const char *size)
 {
     struct image image = {.path = must_asprintf("%s/stride-bench-XXXXXX", folder)};
-    struct error error;
-    if (size_parse(size, &image.size_bytes, &error))
-        log_fatal("%s", error.text);
-    if (!stride_layout_init(&image.layout, RAID_0, 1, image.size_bytes))
-        log_fatal("%s is too small for a stride log", size);
+    image.size_bytes = begin_row(size, &image.layout);
     image.file = mkstemp(image.path);
     if (image.file < 0 || ftruncate(image.file, (off_t)image.size_bytes))
         log_fatal("cannot make a sparse file in %s: %s", folder, strerror(errno));
-    printf("%9s", size_format(image.size_bytes).text);
     measure_start(&image, fill(&image));
+    printf("\n");
     unlink(image.path);
     close(image.file);
     free(image.path);
-    measure_wear(&image.layout, &(struct stride_rules){0});
-    measure_wear(&image.layout, &(struct stride_rules){.forget_demoted = true});
+}
+
+static void print_wear_row(const char *size)
+{
+    struct stride_layout layout;
+    begin_row(size, &layout);
+    measure_wear(&layout, &(struct stride_rules){0});
+    measure_wear(&layout, &(struct stride_rules){.forget_demoted = true});
     printf("\n");
-    fflush(stdout);
 }
 
 int main(int argc, char **argv)
 {
-    if (argc < 3) {
-        fprintf(stderr, "usage: %s FOLDER SIZE...\n", argv[0]);
+    log_set_level(LOG_LEVEL_WARNING);
+    setlinebuf(stdout);
+    if (argc > 3 && strcmp(argv[1], "start") == 0) {
+        printf("%9s%10s %7s %10s %10s %12s\n", "log", "index", "", "buffers", "warm start",
+               "invalidation");
+        for (int i = 3; i < argc; i++)
+            print_start_row(argv[2], argv[i]);
+    } else if (argc > 2 && strcmp(argv[1], "wear") == 0) {
+        printf("%9s %14s %14s\n", "log", "wear, hits", "plain rule");
+        for (int i = 2; i < argc; i++)
+            print_wear_row(argv[i]);
+    } else {
+        fprintf(stderr, "usage: %s start FOLDER SIZE...\n       %s wear SIZE...\n", argv[0],
+                argv[0]);
         return 2;
     }
-    log_set_level(LOG_LEVEL_WARNING);
-    printf("%9s%10s %7s %10s %10s %12s %14s %14s\n", "log", "index", "", "buffers", "warm start",
-           "invalidation", "wear, hits", "plain rule");
-    for (int i = 2; i < argc; i++)
-        measure(argv[1], argv[i]);
     return 0;
 }

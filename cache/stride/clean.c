@@ -33,7 +33,7 @@ struct cargo {
         struct segment_copy copy;
         struct stride_place place;
         uint8_t *data; /* in the cleaner's buffer; NULL if it could not be read */
-    } items[STRIDE_SLOTS_MAX];
+    } items[];
 };
 
 static void list_cargo(struct stride_log *log, uint32_t stride, struct cargo *cargo)
@@ -150,7 +150,8 @@ static void carry_out(struct stride_log *log, const struct stride_plan *plan, st
 void *log_run_cleaner(void *argument)
 {
     struct stride_log *log = argument;
-    AUTO_FREE struct cargo *cargo = must_calloc(1, sizeof *cargo);
+    AUTO_FREE struct cargo *cargo =
+        must_calloc(1, sizeof *cargo + log_stride_slots(log) * sizeof *cargo->items);
     SCOPED_LOCK(&log->lock);
     while (!log->stop_cleaner) {
         if (log->swept_strips != log->lost_strips) {

@@ -44,6 +44,11 @@ size_t slot_index_bytes(const struct slot_index *index)
     return index->slot_count * sizeof *index->slots + index->bucket_count * sizeof *index->buckets;
 }
 
+void slot_index_prefetch(const struct slot_index *index, uint64_t id)
+{
+    __builtin_prefetch(bucket_of(index, id), 1);
+}
+
 bool slot_index_may_hold(const struct slot_index *index, uint64_t id)
 {
     uint32_t bits = filter_bits(id);
@@ -119,8 +124,7 @@ void slot_index_insert(struct slot_index *index, uint32_t slot, uint64_t id, uns
         .next = bucket->first,
     };
     bucket->first = slot;
-    if (!slot_index_may_hold(index, id))
-        atomic_fetch_or(&bucket->filter, filter_bits(id));
+    atomic_store_explicit(&bucket->filter, bucket->filter | filter_bits(id), memory_order_release);
     slot_index_refresh(index, slot);
 }
 

@@ -46,6 +46,7 @@ bool slot_index_init(struct slot_index *index, uint32_t slot_count);
 void slot_index_destroy(struct slot_index *index);
 size_t slot_index_bytes(const struct slot_index *index);
 
+void slot_index_prefetch(const struct slot_index *index, uint64_t id);
 bool slot_index_may_hold(const struct slot_index *index, uint64_t id);
 uint16_t slot_index_find(const struct slot_index *index, uint64_t id,
                          uint32_t slots[TRACK_SEGMENTS]);

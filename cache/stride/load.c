@@ -91,6 +91,8 @@ static void load_strip(struct stride_log *log, const struct ledger_entry *entry,
     if ((io->io.error || !is_expected(&expected.judge, io->io.data)) &&
         !array_recover(&log->array, expected.place, io->device, &expected.judge, io->io.data))
         return;
+    for (unsigned i = 0; i < summary.count; i++)
+        stride_policy_expect(log->policy, summary.keys[i]);
     for (unsigned i = 0; i < summary.count; i++) {
         uint32_t in_stride = strip * summary.count + i;
         if (!bits_test(entry->held, in_stride) || summary.keys[i] == SUMMARY_NO_KEY)

@@ -186,6 +186,11 @@ uint32_t stride_policy_relocate(struct stride_policy *policy, uint32_t slot)
     return to;
 }
 
+void stride_policy_expect(const struct stride_policy *policy, uint64_t key)
+{
+    slot_index_prefetch(&policy->index, key / TRACK_SEGMENTS);
+}
+
 void stride_policy_restore(struct stride_policy *policy, uint32_t slot, uint64_t key)
 {
     uint64_t id = key / TRACK_SEGMENTS;

@@ -110,6 +110,8 @@ void stride_policy_forget(struct stride_policy *policy, uint32_t slot);
 void stride_policy_lose_strip(struct stride_policy *policy, unsigned strip);
 /* Puts back a segment that was found at start, as the most recent. Precedes all other changes. */
 void stride_policy_restore(struct stride_policy *policy, uint32_t slot, uint64_t key);
+/* Says that a key will soon be restored, so that the cache misses of many overlap. */
+void stride_policy_expect(const struct stride_policy *policy, uint64_t key);
 /* The strides that were written or lost a segment since, in that order; then STRIDE_NONE. */
 uint32_t stride_policy_take_changed(struct stride_policy *policy);
 uint32_t stride_policy_changed_count(const struct stride_policy *policy);
