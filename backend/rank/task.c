@@ -151,15 +151,16 @@ void rank_start(struct rank *rank)
 
 void rank_stop(struct rank *rank, bool save)
 {
+    bool was_started;
     {
         SCOPED_LOCK(&rank->lock);
-        if (!rank->progress.started)
-            return;
+        was_started = rank->progress.started;
         rank->progress.started = false;
         rank->progress.stopping = true;
         condition_broadcast(&rank->changed);
     }
-    thread_join(rank->progress.thread);
+    if (was_started)
+        thread_join(rank->progress.thread);
     if (save && due_task(rank) == RANK_TASK_REBUILD && save_record(rank))
         log_warning("rank %s: cannot record how far its rebuild came; part will be done again",
                     rank->name);

@@ -2,6 +2,7 @@
 #include <inttypes.h>
 #include <string.h>
 
+#include "backend/rank/stripe_log.h"
 #include "backend/rank/window.h"
 #include "base/log.h"
 
@@ -152,6 +153,9 @@ static uint32_t lanes_missing(struct window *window, unsigned index, unsigned bl
 static void reconstruct_from_parity(struct window *window, unsigned index, block_mask lacking)
 {
     const struct rank *rank = window->rank;
+    /* A member that is back may have missed part of a write that cannot be completed yet. */
+    if (rank->failed && stripe_log_has_kept(rank->log, rank->number))
+        return;
     for (unsigned block = 0, count; block < STRIP_BLOCKS; block += count) {
         count = 1;
         if (!(lacking >> block & 1))
