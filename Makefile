@@ -1,52 +1,134 @@
+# make            builds build/strided and build/stridectl; installs no packages
+# make run        serves a demo pool from ./demo
+# make test       runs every test, or those whose path holds ONLY=TEXT
+# make lint       clang-format, clang-tidy, shellcheck and the man pages
+# make fuzz       runs each fuzz target, or ONLY=TEXT, for FUZZ_SECONDS
+# make install    takes PREFIX and DESTDIR
+# make deb        builds a Debian package into build/deb/
+#
+# run, test, lint, fuzz and deb install the packages that they lack, unless NO_INSTALL=1.
+# SANITIZE=address (with UBSan) or SANITIZE=thread builds into a folder of its own.
+# WERROR=1 makes warnings errors. RBD=0 leaves Ceph out even if its headers are there.
+
 VERSION := 0.1.0
 
-# SANITIZE=address (with UBSan) or SANITIZE=thread builds into a folder of its own.
 BUILD ?= build$(if $(SANITIZE),-$(SANITIZE))
 CFLAGS ?= -O2 -g
+FUZZ_SECONDS ?= 10
 
-PACKAGES := libevent_core libevent_pthreads openssl liburing libisal liblz4 libzstd inih jansson \
-            libnbd zlib blkid
+PREFIX ?= /usr/local
+BINDIR ?= $(PREFIX)/bin
+DATADIR ?= $(PREFIX)/share
+UNITDIR ?= $(PREFIX)/lib/systemd/system
+
+PACKAGES := $(shell scripts/packages modules)
+RBD ?= $(shell $(CC) $(CPPFLAGS) -E -include rbd/librbd.h - </dev/null >/dev/null 2>&1 && echo 1)
 WARNINGS := -Wall -Wextra -Wshadow -Wstrict-prototypes -Wmissing-prototypes -Wformat=2 -Wvla \
             -Wundef -Wwrite-strings -Wimplicit-fallthrough $(if $(WERROR),-Werror)
 sanitize_address := -fsanitize=address,undefined -fno-sanitize-recover=all -fno-omit-frame-pointer
 sanitize_thread := -fsanitize=thread
+sanitize_fuzzer := $(sanitize_address) -fsanitize=fuzzer-no-link
 
+# librbd is loaded at run time, so only its headers matter here.
 ALL_CPPFLAGS := -I. -D_GNU_SOURCE -DSTRIDED_VERSION='"$(VERSION)"' \
+                $(if $(filter 1,$(RBD)),-DHAVE_RBD) \
                 $(shell pkg-config --cflags $(PACKAGES) 2>/dev/null) $(CPPFLAGS)
 ALL_CFLAGS := -std=gnu11 -pthread $(WARNINGS) $(sanitize_$(SANITIZE)) $(CFLAGS)
 LIBS := -Wl,--as-needed $(shell pkg-config --libs $(PACKAGES) 2>/dev/null) -lm
-TEST_LIBS := -lcmocka
+TEST_LIBS := -lcmocka -liscsi
 
 find = $(sort $(shell find $(1) -name '$(2)' 2>/dev/null))
 objects = $(patsubst %.c,$(BUILD)/obj/%.o,$(1))
+chosen = $(foreach path,$(1),$(if $(findstring $(or $(ONLY),/),$(path)),$(path)))
+# A second make sees the packages that the first has just installed.
+AGAIN = --no-print-directory $(if $(findstring -j,$(MAKEFLAGS)),,-j$(shell nproc))
 
-MAINS := $(wildcard server/strided.c server/stridectl.c)
+MAINS := server/strided.c server/stridectl.c
 SOURCES := $(filter-out $(MAINS),$(call find,base backend cache proto replay server,*.c))
-TEST_MAINS := $(call find,tests,test_*.c)
 TEST_SUPPORT := $(call find,tests/support,*.c)
 PROGRAMS := $(patsubst server/%.c,$(BUILD)/%,$(MAINS))
-TESTS := $(patsubst %.c,$(BUILD)/%,$(TEST_MAINS))
+TESTS := $(patsubst %.c,$(BUILD)/%,$(call find,tests,test_*.c))
+FUZZERS := $(patsubst %.c,$(BUILD)/%,$(call find,tests/fuzz,fuzz_*.c))
+ifeq ($(shell grep -rl '^int storage_open' cache --include='*.c'),)
+PROGRAMS := $(BUILD)/stridectl
+endif
 
-.PHONY: all clean
+.PHONY: all run test test-programs lint lint-now fuzz fuzzers install uninstall deb clean libraries
 .SECONDARY:
-all: $(PROGRAMS) $(BUILD)/libstrided.a
+.DELETE_ON_ERROR:
+all: $(PROGRAMS)
 
-$(BUILD)/obj/%.o: %.c
+libraries:
+	@scripts/packages check
+
+$(BUILD)/obj/%.o: %.c | libraries
 	@mkdir -p $(@D)
 	$(CC) $(ALL_CPPFLAGS) $(ALL_CFLAGS) -MMD -MP -c $< -o $@
 
 $(BUILD)/libstrided.a: $(call objects,$(SOURCES))
-	$(RM) $@ && $(AR) qcs $@ $^
+	@$(RM) $@ && $(AR) qcs $@ $^
 
 $(BUILD)/libsupport.a: $(call objects,$(TEST_SUPPORT))
-	$(RM) $@ && $(AR) qcs $@ $^
+	@$(RM) $@ && $(AR) qcs $@ $^
 
 $(PROGRAMS): $(BUILD)/%: $(BUILD)/obj/server/%.o $(BUILD)/libstrided.a
 	$(CC) $(ALL_CFLAGS) $(LDFLAGS) $^ $(LIBS) -o $@
 
-$(TESTS): $(BUILD)/%: $(BUILD)/obj/%.o $(BUILD)/libsupport.a $(BUILD)/libstrided.a
+$(TESTS) $(FUZZERS): $(BUILD)/%: $(BUILD)/obj/%.o $(BUILD)/libsupport.a $(BUILD)/libstrided.a
 	@mkdir -p $(@D)
 	$(CC) $(ALL_CFLAGS) $(LDFLAGS) $^ $(LIBS) $(TEST_LIBS) -o $@
+$(FUZZERS): TEST_LIBS += -fsanitize=fuzzer
+
+run:
+	@scripts/packages install build run
+	@$(MAKE) $(AGAIN) -s all
+	@exec scripts/demo $(BUILD)
+
+test-programs: all $(call chosen,$(TESTS))
+
+test:
+	@scripts/packages install build test
+	@$(MAKE) $(AGAIN) -s test-programs
+	@scripts/run-tests $(call chosen,$(TESTS))
+
+lint:
+	@scripts/packages install build test lint
+	@$(MAKE) --no-print-directory lint-now
+
+lint-now:
+	@scripts/lint $(ALL_CPPFLAGS) -std=gnu11
+
+fuzzers: $(call chosen,$(FUZZERS))
+
+fuzz:
+	@scripts/packages install build test fuzz
+	@$(MAKE) $(AGAIN) -s fuzzers SANITIZE=fuzzer BUILD=build-fuzzer CC=clang CFLAGS='-O1 -g'
+	@scripts/run-fuzzers $(FUZZ_SECONDS) $(call chosen,$(FUZZERS:$(BUILD)/%=build-fuzzer/%))
+
+install: all
+	install -D -t '$(DESTDIR)$(BINDIR)' $(PROGRAMS)
+	install -D -m 644 -t '$(DESTDIR)$(DATADIR)/man/man1' man/stridectl.1
+	install -D -m 644 -t '$(DESTDIR)$(DATADIR)/man/man5' man/strided.conf.5
+	install -D -m 644 -t '$(DESTDIR)$(DATADIR)/man/man8' man/strided.8
+	install -D -m 644 etc/completion.bash '$(DESTDIR)$(DATADIR)/bash-completion/completions/strided'
+	ln -sf strided '$(DESTDIR)$(DATADIR)/bash-completion/completions/stridectl'
+	install -D -m 644 -t '$(DESTDIR)$(DATADIR)/doc/strided/examples' etc/strided.conf
+	for page in README.md $(call find,docs,*.md) $(call find,docs,*.svg); do \
+	    install -D -m 644 $$page '$(DESTDIR)$(DATADIR)/doc/strided/'$$page || exit; done
+	install -D -m 644 etc/strided.sysusers '$(DESTDIR)$(PREFIX)/lib/sysusers.d/strided.conf'
+	sed 's|/usr/bin/|$(BINDIR)/|' etc/strided.service | \
+	    install -D -m 644 /dev/stdin '$(DESTDIR)$(UNITDIR)/strided.service'
+
+uninstall:
+	$(RM) $(foreach file,$(BINDIR)/strided $(BINDIR)/stridectl $(UNITDIR)/strided.service \
+	    $(PREFIX)/lib/sysusers.d/strided.conf $(addprefix $(DATADIR)/,man/man1/stridectl.1 \
+	    man/man5/strided.conf.5 man/man8/strided.8 bash-completion/completions/strided \
+	    bash-completion/completions/stridectl),'$(DESTDIR)$(file)')
+	$(RM) -r '$(DESTDIR)$(DATADIR)/doc/strided'
+
+deb:
+	@scripts/packages install build deb
+	@scripts/build-deb $(BUILD)/deb
 
 clean:
 	$(RM) -r build build-*

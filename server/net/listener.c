@@ -221,23 +221,45 @@ static struct service *service_of(struct net *net, const struct net_protocol *pr
     return &net->services[net->service_count++];
 }
 
-int net_listen(struct net *net, struct address *address, const struct net_protocol *protocol,
-               void *context, struct error *error)
+/* Destroys the listener if it fails. */
+static int bind_listener(struct listener *listener, const struct address *address, bool listens,
+                         const struct net_protocol *protocol, struct error *error)
 {
-    struct listener *listener = must_calloc(1, sizeof *listener);
     int family = address->any.sa_family;
 
-    listener->net = net;
-    listener->context = context;
     listener->address = *address;
     listener->socket = socket(family, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
     if (listener->socket < 0 || (family == AF_UNIX ? bind_unix(listener) : bind_tcp(listener)) ||
-        listen(listener->socket, SOMAXCONN)) {
+        (listens && listen(listener->socket, SOMAXCONN))) {
         int code = errno;
         destroy(listener);
         return error_set(error, code, "cannot listen for %s on %s: %s", protocol->name,
                          address_format(address).text, explain(address, code));
     }
+    return 0;
+}
+
+int net_probe(const struct address *address, const struct net_protocol *protocol,
+              struct error *error)
+{
+    struct listener *listener = must_calloc(1, sizeof *listener);
+    int result = bind_listener(listener, address, false, protocol, error);
+
+    if (!result)
+        destroy(listener);
+    return result;
+}
+
+int net_listen(struct net *net, struct address *address, const struct net_protocol *protocol,
+               void *context, struct error *error)
+{
+    struct listener *listener = must_calloc(1, sizeof *listener);
+    int result = bind_listener(listener, address, true, protocol, error);
+
+    if (result)
+        return result;
+    listener->net = net;
+    listener->context = context;
     *address = listener->address;
 
     mutex_lock(&net->lock);

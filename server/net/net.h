@@ -53,6 +53,10 @@ int net_start(const struct net_options *options, struct net **net, struct error 
 int net_listen(struct net *net, struct address *address, const struct net_protocol *protocol,
                void *context, struct error *error);
 
+/* Fails as net_listen() would, but lets no client connect. */
+int net_probe(const struct address *address, const struct net_protocol *protocol,
+              struct error *error);
+
 /* Reads the TLS files again, for new connections. After a failure the old ones stay in force. */
 int net_reload_tls(struct net *net, struct error *error);
 

@@ -1,6 +1,9 @@
 /* Runs programs and keeps files for tests. Whatever goes wrong here fails the cmocka test. */
 #pragma once
 
+#include <stdarg.h>
+#include <stdio.h>
+#include <stdlib.h>
 #include <sys/types.h>
 
 #include "base/util.h"
@@ -39,3 +42,15 @@ void file_make_image(const char *path, uint64_t size_bytes);
 void check_text(const char *text, const char *part, bool wanted, const char *file, int line);
 #define assert_contains(text, part) check_text(text, part, true, __FILE__, __LINE__)
 #define assert_lacks(text, part) check_text(text, part, false, __FILE__, __LINE__)
+
+/* In a function whose last named parameter is `format`: the text, which the caller frees. */
+#define FORMAT_ARGUMENTS(format)                                                                   \
+    ({                                                                                             \
+        char *formatted;                                                                           \
+        va_list values;                                                                            \
+        va_start(values, format);                                                                  \
+        if (vasprintf(&formatted, format, values) < 0)                                             \
+            abort();                                                                               \
+        va_end(values);                                                                            \
+        formatted;                                                                                 \
+    })
