@@ -58,15 +58,11 @@ void iscsi_data_out_solicit(struct iscsi_data_out *transfer,
     store_be32(r2t + ISCSI_DESIRED_LENGTH, length);
 }
 
-bool iscsi_direction_fits(const uint8_t *command, uint32_t data_in_bytes, uint32_t data_out_bytes)
+static void put_residual(const uint8_t *command, enum iscsi_flag direction, uint32_t needed,
+                         uint8_t *header)
 {
-    return !(data_in_bytes && iscsi_expected_bytes(command, ISCSI_WRITES)) &&
-           !(data_out_bytes && iscsi_expected_bytes(command, ISCSI_READS));
-}
-
-static void put_residual(const uint8_t *command, uint32_t needed, uint8_t *header)
-{
-    uint32_t expected = iscsi_expected_bytes(command, ISCSI_READS | ISCSI_WRITES);
+    uint32_t expected =
+        iscsi_expected_bytes(command, needed ? direction : ISCSI_READS | ISCSI_WRITES);
     if (needed == expected)
         return;
     header[ISCSI_FLAGS] |= needed > expected ? ISCSI_OVERFLOW : ISCSI_UNDERFLOW;
@@ -90,7 +86,7 @@ uint32_t iscsi_data_in_next(struct iscsi_data_in *transfer,
     store_be32(header + ISCSI_OFFSET, transfer->sent);
     if (length == left) {
         header[ISCSI_FLAGS] |= ISCSI_HAS_STATUS;
-        put_residual(command, transfer->produced, header);
+        put_residual(command, ISCSI_READS, transfer->produced, header);
     } else if (length < left_in_burst) {
         header[ISCSI_FLAGS] = 0;
     }
@@ -98,10 +94,10 @@ uint32_t iscsi_data_in_next(struct iscsi_data_in *transfer,
     return length;
 }
 
-void iscsi_make_response(const uint8_t *command, scsi_outcome outcome, uint32_t needed_bytes,
-                         uint8_t *header)
+void iscsi_make_response(const uint8_t *command, scsi_outcome outcome, enum iscsi_flag direction,
+                         uint32_t needed_bytes, uint8_t *header)
 {
     iscsi_header_answer(header, ISCSI_RESPONSE, command);
     header[ISCSI_STATUS] = scsi_status_of(outcome);
-    put_residual(command, needed_bytes, header);
+    put_residual(command, direction, needed_bytes, header);
 }

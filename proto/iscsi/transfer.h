@@ -34,9 +34,6 @@ static inline uint32_t iscsi_expected_bytes(const uint8_t *command, enum iscsi_f
     return command[ISCSI_FLAGS] & direction ? load_be32(command + ISCSI_EXPECTED_LENGTH) : 0;
 }
 
-/* False if the initiator expects data to flow in a direction that the command does not have. */
-bool iscsi_direction_fits(const uint8_t *command, uint32_t data_in_bytes, uint32_t data_out_bytes);
-
 /* Of a command that succeeded. The last PDU carries the status. */
 struct iscsi_data_in {
     uint32_t produced;      /* by the command; no more than the initiator expects is sent */
@@ -49,5 +46,5 @@ uint32_t iscsi_data_in_next(struct iscsi_data_in *transfer,
                             uint8_t *header);
 
 /* Makes a SCSI Response. `needed_bytes` is what the command moved, or would have given the room. */
-void iscsi_make_response(const uint8_t *command, scsi_outcome outcome, uint32_t needed_bytes,
-                         uint8_t *header);
+void iscsi_make_response(const uint8_t *command, scsi_outcome outcome, enum iscsi_flag direction,
+                         uint32_t needed_bytes, uint8_t *header);

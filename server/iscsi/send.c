@@ -45,7 +45,7 @@ void iscsi_send_status(struct iscsi_session *session, const uint8_t *command, sc
 {
     uint8_t header[ISCSI_HEADER_BYTES], sense[2 + SCSI_SENSE_BYTES_MAX];
     size_t length = 0;
-    iscsi_make_response(command, outcome, needed_bytes, header);
+    iscsi_make_response(command, outcome, ISCSI_WRITES, needed_bytes, header);
     if (scsi_status_of(outcome) == SCSI_STATUS_CODE_CHECK_CONDITION) {
         bool descriptors = session->nexus.modes & SCSI_MODE_DESCRIPTOR_SENSE;
         length = 2 + scsi_format_sense(sense + 2, outcome, mismatch_at, descriptors);
@@ -80,6 +80,8 @@ void iscsi_send_data(struct iscsi_session *session, const uint8_t *command,
         }
         send_tail(session, pdu_bytes, crc);
     }
-    if (transfer.sent == 0)
-        iscsi_send_status(session, command, SCSI_GOOD, length, 0);
+    if (transfer.sent == 0) {
+        iscsi_make_response(command, SCSI_GOOD, ISCSI_READS, length, head);
+        send_head(session, head, 0);
+    }
 }

@@ -90,7 +90,7 @@ void iscsi_send(struct iscsi_session *session, const uint8_t *header, const void
                 size_t length);
 void iscsi_send_reject(struct iscsi_session *session, const uint8_t *request,
                        enum iscsi_reject_reason reason);
-/* A SCSI Response. For `needed_bytes` see iscsi_make_response(). */
+/* A SCSI Response. `needed_bytes` is the data that the CDB asks the initiator for. */
 void iscsi_send_status(struct iscsi_session *session, const uint8_t *command, scsi_outcome outcome,
                        uint32_t needed_bytes, uint32_t mismatch_at);
 /* A command's data and good status. `put` is connection_send() or connection_send_borrowed(). */

@@ -64,8 +64,9 @@ static void spill(struct iscsi_task *task)
 static size_t data_needed(const struct iscsi_task *task)
 {
     const struct scsi_command *command = &task->command;
-    size_t bytes = command->action == SCSI_DO_READ ? command->length : command->data_out_bytes;
-    bytes = max_u64(bytes, task->transfer.burst_end);
+    if (command->action == SCSI_DO_READ)
+        return max_u64(command->length, task->transfer.burst_end);
+    size_t bytes = max_u64(command->data_out_bytes, task->transfer.burst_end);
     return task->is_spilled && task->data_bytes >= bytes ? 0 : bytes;
 }
 
@@ -226,7 +227,7 @@ static enum start start(struct iscsi_task *task)
     check_access(task);
     if (task->outcome)
         return START_BEGUN;
-    if (iscsi_task_try_hit(task))
+    if (task->transfer.burst_end == 0 && iscsi_task_try_hit(task))
         return START_ANSWERED;
     if (!take_buffers(task))
         return START_STARVED;
@@ -298,7 +299,7 @@ static scsi_outcome decode(struct iscsi_task *task)
         return SCSI_CONFLICT;
     if (outcome)
         return outcome;
-    if (!iscsi_direction_fits(task->header, command->data_in_bytes, command->data_out_bytes))
+    if (command->data_out_bytes && iscsi_expected_bytes(task->header, ISCSI_READS))
         return SCSI_BAD_TRANSFER_LENGTH;
     task->needed_bytes = command->data_out_bytes;
     return scsi_fit_data_out(command, iscsi_expected_bytes(task->header, ISCSI_WRITES));
