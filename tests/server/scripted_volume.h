@@ -1,5 +1,5 @@
 /*
- * The volume API over one array, for the one test that includes this: its definitions take the
+ * The volume API over one array, for the tests that include this: its definitions take the
  * place of the cache's. The test decides what hits, what fails, and when requests complete.
  */
 #pragma once
@@ -22,7 +22,9 @@ static struct volume {
     _Atomic uint64_t bad_offset; /* a request that covers it fails with `bad_error` */
     atomic_int bad_error;
     _Atomic enum volume_fence fence;
-    atomic_uint open_count, waiting_count, fua_count;
+    atomic_int every_error; /* of all requests, and of storing a property */
+    char *_Atomic stored;   /* the one property whose key begins with a dot */
+    atomic_uint open_count, waiting_count, fua_count, flush_count;
     _Atomic uint64_t pins, dice;
     pthread_mutex_t gate; /* while the test holds it, nothing that left the loop completes */
 } scripted;
@@ -38,7 +40,10 @@ static void scripted_perform(struct volume_request *request)
 
     request->error = 0;
     scripted.fua_count += request->flags & VOLUME_FUA;
-    if (scripted.bad_offset - request->offset < request->length)
+    scripted.flush_count += request->operation == VOLUME_FLUSH;
+    if (scripted.every_error)
+        request->error = scripted.every_error;
+    else if (scripted.bad_offset - request->offset < request->length)
         request->error = scripted.bad_error;
     else if (request->operation == VOLUME_READ)
         memcpy(request->data, place, request->length);
@@ -75,7 +80,7 @@ size_t volume_read_pinned(struct volume *volume, uint64_t offset, size_t length,
 {
     size_t count = 0;
 
-    if (!scripted_hit() || volume->bad_offset - offset < length)
+    if (!scripted_hit() || volume->every_error || volume->bad_offset - offset < length)
         return 0;
     for (uint64_t end = offset + length; offset < end; offset += parts[count++].iov_len)
         parts[count] = (struct iovec){volume->bytes + offset,
@@ -132,8 +137,26 @@ bool volume_is_read_only(const struct volume *volume)
 
 char *volume_get_property(struct volume *volume, const char *key)
 {
-    (void)volume, (void)key;
-    return NULL;
+    return key[0] == '.' && volume->stored ? must_strdup(volume->stored) : NULL;
+}
+
+int volume_store_property(struct volume *volume, const char *key, const char *value)
+{
+    (void)key;
+    if (!volume->every_error)
+        free(atomic_exchange(&volume->stored, value ? must_strdup(value) : NULL));
+    return volume->every_error;
+}
+
+const uint8_t *volume_uuid(const struct volume *volume)
+{
+    (void)volume;
+    return (const uint8_t *)"0123456789abcdef";
+}
+
+void volume_set_fence(struct volume *volume, enum volume_fence fence)
+{
+    volume->fence = fence;
 }
 
 enum volume_fence volume_get_fence(const struct volume *volume)
