@@ -58,6 +58,11 @@ COMMAND(volume_rollback, "volume rollback", CHANGES, 1, 1, "NAME@SNAPSHOT",
         "What was written to it since is discarded.")
 COMMAND(volume_warm, "volume warm", BLOCKS, 1, 3, "NAME [OFFSET [LENGTH]]",
         "Read a volume, or a range of it, into its cache.")
+COMMAND(volume_reservations, "volume reservations", LOOKS, 1, 1, "NAME",
+        "Show what iSCSI initiators have reserved and registered.")
+COMMAND(volume_unreserve, "volume unreserve", CHANGES, 1, 1, "NAME",
+        "Remove a volume's SCSI reservations and registrations.\n"
+        "Hosts that a cluster has fenced off can then write again.")
 
 COMMAND(cache_list, "cache list", LOOKS, 0, 0, "", "List the cache instances.")
 COMMAND(cache_show, "cache show", LOOKS, 1, 1, "NAME",

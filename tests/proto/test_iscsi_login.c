@@ -1,14 +1,9 @@
 #include <openssl/evp.h>
-#include <setjmp.h>
-#include <stdarg.h>
-#include <stddef.h>
-#include <stdint.h>
 #include <stdio.h>
-
-#include <cmocka.h>
 
 #include "base/memory.h"
 #include "proto/iscsi/login.h"
+#include "tests/support/testing.h"
 
 #define NAMES "InitiatorName=iqn.Host TargetName=iqn.disk "
 /* The flags of a login request: transit, the current stage, and the next. */

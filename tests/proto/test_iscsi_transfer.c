@@ -1,12 +1,6 @@
-#include <setjmp.h>
-#include <stdarg.h>
-#include <stddef.h>
-#include <stdint.h>
-
-#include <cmocka.h>
-
 #include "proto/iscsi/sequence.h"
 #include "proto/iscsi/transfer.h"
+#include "tests/support/testing.h"
 
 static const struct iscsi_parameters parameters = {.immediate_data = true,
                                                    .first_burst_bytes = 1024,

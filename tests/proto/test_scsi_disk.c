@@ -1,12 +1,6 @@
-#include <setjmp.h>
-#include <stdarg.h>
-#include <stddef.h>
-#include <stdint.h>
-
-#include <cmocka.h>
-
 #include "base/bytes.h"
 #include "proto/scsi/disk.h"
+#include "tests/support/testing.h"
 
 #define CDB(...) ((const uint8_t[SCSI_CDB_BYTES]){__VA_ARGS__})
 #define BLOCKS (1ULL << 33)

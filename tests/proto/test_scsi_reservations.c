@@ -1,14 +1,9 @@
-#include <setjmp.h>
-#include <stdarg.h>
-#include <stddef.h>
-#include <stdint.h>
 #include <stdio.h>
-
-#include <cmocka.h>
 
 #include "base/bytes.h"
 #include "base/memory.h"
 #include "proto/scsi/reservations.h"
+#include "tests/support/testing.h"
 
 static const uint8_t uuid[16] = {1, 2, 3};
 static struct scsi_reservations before, now;

@@ -1,11 +1,5 @@
 /* The target's real loops and sockets over storage that stalls and fails on cue. */
-#include <setjmp.h>
-#include <stdarg.h>
-#include <stddef.h>
-#include <stdint.h>
 #include <sys/socket.h>
-
-#include <cmocka.h>
 
 #include "base/log.h"
 #include "base/random.h"
@@ -13,6 +7,7 @@
 #include "tests/server/scripted_volume.h"
 #include "tests/support/initiator.h"
 #include "tests/support/nbd_client.h"
+#include "tests/support/testing.h"
 
 enum {
     ABORT_TASK = 1,

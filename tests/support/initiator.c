@@ -2,16 +2,13 @@
 
 #include <netinet/in.h>
 #include <netinet/tcp.h>
-#include <setjmp.h>
-#include <stdarg.h>
 #include <sys/socket.h>
 #include <unistd.h>
-
-#include <cmocka.h>
 
 #include "base/checksum.h"
 #include "base/memory.h"
 #include "tests/support/server.h"
+#include "tests/support/testing.h"
 
 /* Close to where the numbers wrap, so that every test crosses that point. */
 #define FIRST_SN 0xfffffffdU
