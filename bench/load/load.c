@@ -1,5 +1,6 @@
 #include "bench/load/load.h"
 
+#include <assert.h>
 #include <err.h>
 #include <errno.h>
 #include <inttypes.h>
@@ -250,6 +251,7 @@ void load_run(const struct workload *workload, struct measurement *measurement)
     AUTO_FREE uint8_t *received = must_alloc_aligned(RECEIVE_BYTES);
     struct run run = {workload, measurement, {workload->seed}, 0, 0, payload, received};
 
+    assert(workload->block_bytes > 0);
     for (size_t at = 0; at < workload->block_bytes; at += 8)
         store_le64(payload + at, prng_next(&run.prng));
     for (uint64_t i = 0; i < workload->connections; i++)

@@ -55,7 +55,7 @@ static int resolve(const char *host, const char *port, bool bracketed, struct ad
                          gai_strerror(code));
 
     const struct addrinfo *best = found;
-    for (const struct addrinfo *each = found; each; each = each->ai_next)
+    for (const struct addrinfo *each = found->ai_next; each; each = each->ai_next)
         if (each->ai_family == AF_INET && best->ai_family != AF_INET)
             best = each;
     memcpy(&address->any, best->ai_addr, best->ai_addrlen);

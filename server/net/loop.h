@@ -26,7 +26,7 @@ struct event_base;
  * `work` (or NULL) runs after each round of events and tasks. While it returns true the loop looks
  * for events but does not sleep.
  */
-int loop_start(const char *name, bool (*work)(void *context), void *context, struct loop **loop,
+int loop_start(const char *name, bool (*work)(void *context), void *context, struct loop **started,
                struct error *error);
 /* Has no lock: use it only on the loop, or once the loop has stopped. */
 struct event_base *loop_events(struct loop *loop);

@@ -44,7 +44,7 @@ struct net;
 struct net_protocol;
 
 /* Loads the TLS files and starts the threads. Opens no port. `options` is copied, texts too. */
-int net_start(const struct net_options *options, struct net **net, struct error *error);
+int net_start(const struct net_options *options, struct net **started, struct error *error);
 
 /*
  * Serves `protocol` on `address` from now on; connection_context() gives `context` back. A socket

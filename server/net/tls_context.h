@@ -8,7 +8,7 @@
 
 struct tls_context;
 
-int tls_context_load(const struct tls_options *options, struct tls_context **context,
+int tls_context_load(const struct tls_options *options, struct tls_context **loaded,
                      struct error *error);
 /* Counted, so that a connection keeps the context that it began with through a reload. */
 struct tls_context *tls_context_hold(struct tls_context *context);
