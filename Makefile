@@ -3,10 +3,11 @@
 # make test       runs every test, or those whose path holds ONLY=TEXT
 # make lint       clang-format, clang-tidy, shellcheck and the man pages
 # make fuzz       runs each fuzz target, or ONLY=TEXT, for FUZZ_SECONDS
+# make bench      measures beside nbdkit and qemu-nbd; QUICK=1 is short, ONLY=REGEX picks cases
 # make install    takes PREFIX and DESTDIR
 # make deb        builds a Debian package into build/deb/
 #
-# run, test, lint, fuzz and deb install the packages that they lack, unless NO_INSTALL=1.
+# run, test, lint, fuzz, bench and deb install the packages that they lack, unless NO_INSTALL=1.
 # SANITIZE=address (with UBSan) or SANITIZE=thread builds into a folder of its own.
 # WERROR=1 makes warnings errors. RBD=0 leaves Ceph out even if its headers are there.
 
@@ -49,11 +50,13 @@ TEST_SUPPORT := $(call find,tests/support,*.c)
 PROGRAMS := $(patsubst server/%.c,$(BUILD)/%,$(MAINS))
 TESTS := $(patsubst %.c,$(BUILD)/%,$(call find,tests,test_*.c))
 FUZZERS := $(patsubst %.c,$(BUILD)/%,$(call find,tests/fuzz,fuzz_*.c))
+BENCHES := $(patsubst %/,$(BUILD)/%,$(sort $(dir $(call find,bench,*.c))))
 ifeq ($(shell grep -rl '^int storage_open' cache --include='*.c'),)
 PROGRAMS := $(BUILD)/stridectl
 endif
 
 .PHONY: all run test test-programs lint lint-now fuzz fuzzers install uninstall deb clean libraries
+.PHONY: bench bench-programs
 .SECONDARY:
 .DELETE_ON_ERROR:
 all: $(PROGRAMS)
@@ -78,6 +81,12 @@ $(TESTS) $(FUZZERS): $(BUILD)/%: $(BUILD)/obj/%.o $(BUILD)/libsupport.a $(BUILD)
 	@mkdir -p $(@D)
 	$(CC) $(ALL_CFLAGS) $(LDFLAGS) $^ $(LIBS) $(TEST_LIBS) -o $@
 $(FUZZERS): TEST_LIBS += -fsanitize=fuzzer
+
+# Each folder of sources in bench/ is a program.
+$(foreach bench,$(BENCHES),$(eval $(bench): $(call objects,$(wildcard $(bench:$(BUILD)/%=%)/*.c))))
+$(BENCHES): $(BUILD)/libstrided.a
+	@mkdir -p $(@D)
+	$(CC) $(ALL_CFLAGS) $(LDFLAGS) $(filter %.o,$^) $(filter %.a,$^) $(LIBS) -liscsi -o $@
 
 run:
 	@scripts/packages install build run
@@ -104,6 +113,13 @@ fuzz:
 	@scripts/packages install build test fuzz
 	@$(MAKE) $(AGAIN) -s fuzzers SANITIZE=fuzzer BUILD=build-fuzzer CC=clang CFLAGS='-O1 -g'
 	@scripts/run-fuzzers $(FUZZ_SECONDS) $(call chosen,$(FUZZERS:$(BUILD)/%=build-fuzzer/%))
+
+bench-programs: all $(BENCHES)
+
+bench:
+	@scripts/packages install build bench
+	@$(MAKE) $(AGAIN) -s bench-programs
+	@BUILD=$(BUILD) bench/run $(if $(QUICK),--quick) '$(ONLY)'
 
 install: all
 	install -D -t '$(DESTDIR)$(BINDIR)' $(PROGRAMS)
