@@ -55,6 +55,8 @@ void device_close(struct device *device)
     mutex_lock(&device->lock);
     bool hangs = !list_is_empty(&device->busy_slots);
     mutex_unlock(&device->lock);
+    if (hangs && device->driver->abandon)
+        device->driver->abandon(device->state);
     if (!hangs)
         destroy_when_idle(device);
     else if (pthread_detach(thread_start("device-close", destroy_when_idle, device)))

@@ -31,6 +31,8 @@ struct driver {
     int (*perform)(void *state, const struct driver_request *request);
     /* No request is outstanding. Waits for the driver's threads to leave driver_complete(). */
     void (*close)(void *state);
+    /* Optional. Nobody waits for the requests that hang, so the driver may end them. */
+    void (*abandon)(void *state);
 };
 
 struct device_traits {

@@ -4,3 +4,5 @@
 #include "backend/device/driver.h"
 
 int local_open(const char *path, bool read_only, struct device **device, struct error *error);
+int remote_nbd_open(const char *uri, bool read_only, struct device **device, struct error *error);
+int remote_rbd_open(const char *path, bool read_only, struct device **device, struct error *error);

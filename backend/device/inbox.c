@@ -26,10 +26,16 @@ void inbox_destroy(struct inbox *inbox)
     close(inbox->bell);
 }
 
-static void ring_bell(struct inbox *inbox)
+void inbox_ring(struct inbox *inbox)
 {
-    if (inbox->asleep && eventfd_write(inbox->bell, 1))
+    if (eventfd_write(inbox->bell, 1))
         log_fatal("cannot wake a device's thread: %s", strerror(errno));
+}
+
+static void ring_if_asleep(struct inbox *inbox)
+{
+    if (inbox->asleep)
+        inbox_ring(inbox);
     inbox->asleep = false;
 }
 
@@ -37,14 +43,14 @@ void inbox_post(struct inbox *inbox, struct driver_request *request)
 {
     SCOPED_LOCK(&inbox->lock);
     list_append(&inbox->requests, &request->link);
-    ring_bell(inbox);
+    ring_if_asleep(inbox);
 }
 
 void inbox_close(struct inbox *inbox)
 {
     SCOPED_LOCK(&inbox->lock);
     inbox->closing = true;
-    ring_bell(inbox);
+    ring_if_asleep(inbox);
 }
 
 bool inbox_take(struct inbox *inbox, struct list *to)

@@ -17,6 +17,8 @@ int inbox_init(struct inbox *inbox);
 void inbox_destroy(struct inbox *inbox);
 void inbox_post(struct inbox *inbox, struct driver_request *request);
 void inbox_close(struct inbox *inbox);
+/* For news other than a request. */
+void inbox_ring(struct inbox *inbox);
 
 /* The thread calls this before each sleep, and inbox_wake() after. False once closed. */
 bool inbox_take(struct inbox *inbox, struct list *to);

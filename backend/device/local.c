@@ -231,8 +231,9 @@ static bool threads_are_asked_for(void)
 
 int local_open(const char *path, bool read_only, struct device **device, struct error *error)
 {
-    static const struct driver with_ring = {start, perform, close_local};
-    static const struct driver with_threads = {NULL, perform, close_local};
+    static const struct driver with_ring = {
+        .start = start, .perform = perform, .close = close_local};
+    static const struct driver with_threads = {.perform = perform, .close = close_local};
 
     int file = open_locked(path, read_only, error);
     if (file < 0)

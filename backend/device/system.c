@@ -36,6 +36,10 @@ static int open_any(struct device_source *source, const char *path, bool read_on
                     struct device **device, struct error *error)
 {
     (void)source;
+    if (is_nbd_uri(path))
+        return remote_nbd_open(path, read_only, device, error);
+    if (is_rbd_image(path))
+        return remote_rbd_open(path, read_only, device, error);
     return local_open(path, read_only, device, error);
 }
 

@@ -93,9 +93,8 @@ static int write_to_members(struct pool *pool, struct topology *next, struct err
     AUTO_FREE int *results = must_calloc(most, sizeof *results);
     unsigned count = 0, written = 0;
     for (struct seat_cursor at = {0}; topology_next_seat(next, &at);)
-        if (at.role == ROLE_MEMBER &&
-            next->ranks[at.group].record.members[at.position].state != MEMBER_FAILED &&
-            (disks[count] = disk_of(pool, at.seat->id)))
+        if (topology_is_current_member(next, &at) && (disks[count] = disk_of(pool, at.seat->id)) &&
+            !disks[count]->has_failed)
             seats[count++] = at.seat;
 
     labels_write(pool, next, disks, count, results);

@@ -164,15 +164,21 @@ static int refuse_mistakes(struct pool *pool, const struct pool_config *config, 
 static int report_members(struct pool *pool, const struct pool_config *config, struct error *error)
 {
     const struct topology *topology = pool->topology;
+    const struct seat *missing = NULL;
     bool any_present = false;
-    for (struct seat_cursor at = {0}; topology_next_seat(topology, &at);)
-        any_present |= at.role == ROLE_MEMBER && disk_of(pool, at.seat->id);
-    if (!any_present)
+    for (struct seat_cursor at = {0}; topology_next_seat(topology, &at);) {
+        if (!topology_is_current_member(topology, &at))
+            continue;
+        if (disk_of(pool, at.seat->id))
+            any_present = true;
+        else if (!missing)
+            missing = at.seat;
+    }
+    if (!any_present && missing)
         return error_set(error, ENODEV,
-                         "every member of every rank is missing, such as %s: %s. Bring them back, "
+                         "every member of every rank is missing or stale. %s: %s. Bring them back, "
                          "or correct their paths",
-                         topology->ranks[0].seats[0].path,
-                         seat_absence(pool, &topology->ranks[0].seats[0]));
+                         missing->path, seat_absence(pool, missing));
 
     for (struct seat_cursor at = {0}; topology_next_seat(topology, &at);)
         if (at.role == ROLE_MEMBER && !disk_of(pool, at.seat->id))

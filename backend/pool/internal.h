@@ -20,13 +20,14 @@
 struct disk {
     struct list link;
     char path[PATH_BYTES];
-    struct device *device; /* NULL if it could not be opened */
-    struct label label;    /* as it was read; `best_copy` is kept current under `label_lock` */
-    struct error problem;  /* why it cannot be used, if `problem.code` is set */
-    uint64_t id;           /* 0 unless it has a seat in this pool, or is about to */
-    bool unlabelled;       /* `id` is not on it yet */
-    bool has_signature;    /* of something else, to be wiped when it is labelled */
-    bool in_old_log;       /* a stride log that was replaced may still use it */
+    struct device *device;   /* NULL if it could not be opened */
+    struct label label;      /* as it was read; `best_copy` is kept current under `label_lock` */
+    struct error problem;    /* why it cannot be used, if `problem.code` is set */
+    uint64_t id;             /* 0 unless it has a seat in this pool, or is about to */
+    bool unlabelled;         /* `id` is not on it yet */
+    bool has_signature;      /* of something else, to be wiped when it is labelled */
+    bool in_old_log;         /* a stride log that was replaced may still use it */
+    _Atomic bool has_failed; /* it may come back blank, so it gets no label until opened again */
 };
 
 /* When a rank next looks for remote members that are away. */

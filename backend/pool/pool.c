@@ -90,20 +90,32 @@ static void stop_work(struct pool *pool, bool save)
     pool->running = false;
 }
 
+static int record_stop(struct pool *pool, bool drained, uint64_t checkpoint_mark,
+                       struct error *error)
+{
+    if (drained && stripe_log_unfinished(pool->stripe_log)) {
+        log_warning("the journal holds writes for a failed rank, so its devices are still needed");
+        drained = false;
+    }
+    /* The last label then proves an image older that was taken of a member during this run. */
+    if (pool_commit(pool, pool_edit(pool), error))
+        log_debug("%s", error->text);
+
+    struct topology *next = pool_edit(pool);
+    next->journal_live = !drained;
+    next->checkpoint_mark = checkpoint_mark;
+    int code = pool_commit(pool, next, error);
+    if (!code || drained)
+        return code;
+    log_warning("the next start will find the pool as after a crash: %s", error->text);
+    return 0;
+}
+
 int pool_close(struct pool *pool, bool drained, uint64_t checkpoint_mark, struct error *error)
 {
-    int code = 0;
-    if (pool->running) {
-        stop_work(pool, true);
-        bool needs_journal = !drained || stripe_log_unfinished(pool->stripe_log);
-        if (drained && needs_journal)
-            log_warning(
-                "the journal holds writes for a failed rank, so its devices are still needed");
-        struct topology *next = pool_edit(pool);
-        next->journal_live = needs_journal;
-        next->checkpoint_mark = checkpoint_mark;
-        code = pool_commit(pool, next, error);
-    }
+    bool was_running = pool->running;
+    stop_work(pool, true);
+    int code = was_running ? record_stop(pool, drained, checkpoint_mark, error) : 0;
     pool_abandon(pool);
     return code;
 }

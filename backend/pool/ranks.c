@@ -89,6 +89,10 @@ static void hear_rank(void *context, unsigned rank_number, enum rank_event event
     const struct rank_entry *rank = &pool->topology->ranks[rank_number];
     snprintf(object, sizeof object, "%s",
              event == RANK_EVENT_MEMBER_FAILED ? rank->seats[member].path : rank->name);
+    struct disk *disk =
+        event == RANK_EVENT_MEMBER_FAILED ? disk_of(pool, rank->seats[member].id) : NULL;
+    if (disk)
+        disk->has_failed = true;
     mutex_unlock(&pool->view_lock);
     keeper_alarm(pool);
     pool_notify(pool, events[event], object);

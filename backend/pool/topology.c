@@ -56,6 +56,12 @@ struct seat_cursor topology_find(const struct topology *topology, uint64_t id, u
     return (struct seat_cursor){0};
 }
 
+bool topology_is_current_member(const struct topology *topology, const struct seat_cursor *at)
+{
+    return at->role == ROLE_MEMBER &&
+           topology->ranks[at->group].record.members[at->position].state != MEMBER_FAILED;
+}
+
 static void *duplicate(const void *items, size_t count, size_t size)
 {
     void *copy = must_realloc(NULL, count, size);
@@ -136,12 +142,10 @@ void topology_begin_run(struct topology *topology)
 static bool knows_of_more_stale_members(const struct topology *truth, const struct topology *other)
 {
     for (struct seat_cursor at = {0}; topology_next_seat(other, &at);) {
-        if (at.role != ROLE_MEMBER ||
-            other->ranks[at.group].record.members[at.position].state != MEMBER_FAILED)
+        if (at.role != ROLE_MEMBER || topology_is_current_member(other, &at))
             continue;
         struct seat_cursor same = topology_find(truth, at.seat->id, ROLE_MEMBER);
-        if (same.seat &&
-            truth->ranks[same.group].record.members[same.position].state != MEMBER_FAILED)
+        if (topology_is_current_member(truth, &same))
             return true;
     }
     return false;

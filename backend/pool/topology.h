@@ -85,6 +85,8 @@ bool topology_next_seat(const struct topology *topology, struct seat_cursor *cur
 /* The first seat of the device in one of `roles`. Its `seat` is NULL if there is none. */
 struct seat_cursor topology_find(const struct topology *topology, uint64_t id, unsigned roles);
 #define ANY_ROLE (ROLE_MEMBER | ROLE_JOURNAL | ROLE_LOG | ROLE_SPARE)
+/* The seat is in a rank, and is not recorded as stale. */
+bool topology_is_current_member(const struct topology *topology, const struct seat_cursor *at);
 
 struct topology *topology_copy(const struct topology *topology);
 void topology_free(struct topology *topology);
