@@ -60,6 +60,8 @@ int storage_open(const struct storage_config *config, unsigned flags, struct sto
 void storage_interrupt(struct storage *storage);
 /* Every volume must be closed. Makes all data durable, and frees the storage even if that fails. */
 int storage_close(struct storage *storage, struct error *error);
+/* The same, but it saves nothing, as in a crash. */
+void storage_abandon(struct storage *storage);
 
 /* Checks a stopped pool and changes nothing. Tells `say` each finding; 0 if it is consistent. */
 int storage_check(const struct storage_config *config, void (*say)(void *context, const char *line),

@@ -94,6 +94,9 @@ void catalog_request_checkpoint(struct catalog *catalog);
 
 void catalog_read_lock(struct catalog *catalog);
 void catalog_read_unlock(struct catalog *catalog);
+/* Also for those who keep state of their own under this lock. */
+void catalog_write_lock(struct catalog *catalog);
+void catalog_write_unlock(struct catalog *catalog);
 
 static inline void catalog_read_unlock_pointee(struct catalog **catalog)
 {
@@ -137,6 +140,8 @@ struct track_place {
 };
 
 struct track_place catalog_locate(const struct catalog *catalog, uint64_t id);
+/* A quicker way to the `rank` of a live id. */
+unsigned catalog_rank_of(const struct catalog *catalog, uint64_t id);
 /* The plain, written track at that offset of the rank, or TRACK_ID_NONE. */
 uint64_t catalog_track_at(const struct catalog *catalog, unsigned rank, uint64_t offset);
 
@@ -173,6 +178,10 @@ void catalog_note_property(struct catalog *catalog, uint32_t number, const char 
 /* Replaces a volume's map with a share of another's. */
 void catalog_note_copy(struct catalog *catalog, uint32_t number, uint32_t source);
 void catalog_note_delete(struct catalog *catalog, uint32_t number);
+/*
+ * These two end an id's need for its base, which may be the base's death. So a track that has a
+ * base is the last of its transaction.
+ */
 /* A live plain track is now on its rank in full. */
 void catalog_note_written(struct catalog *catalog, uint64_t id);
 /* A live packed track is now at `place`, or is all zeros if that has no stored bytes. */

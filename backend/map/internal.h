@@ -148,8 +148,6 @@ struct catalog {
 
 /* catalog.c */
 struct catalog *catalog_create(struct pool *pool, const struct catalog_hooks *hooks);
-void catalog_write_lock(struct catalog *catalog);
-void catalog_write_unlock(struct catalog *catalog);
 void catalog_free_volume(struct catalog *catalog, struct catalog_volume *volume);
 /* True while the checkpoint areas have room for the state to grow. */
 bool catalog_may_grow(const struct catalog *catalog);

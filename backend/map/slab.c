@@ -199,6 +199,11 @@ struct track_place catalog_locate(const struct catalog *catalog, uint64_t id)
     return place;
 }
 
+unsigned catalog_rank_of(const struct catalog *catalog, uint64_t id)
+{
+    return catalog->slabs[slab_number_of(id)]->rank;
+}
+
 uint64_t catalog_track_at(const struct catalog *catalog, unsigned rank, uint64_t offset)
 {
     const struct rank_space *space = catalog->ranks[rank];

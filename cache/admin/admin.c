@@ -1,0 +1,67 @@
+#include "cache/admin/admin.h"
+
+#include <string.h>
+
+#include "cache/write/batch.h"
+
+bool admin_commit(struct storage *storage, int *result, struct error *error)
+{
+    int code = catalog_commit(storage->catalog, JOURNAL_FOR_UPKEEP);
+    if (code == -EAGAIN && !storage->interrupted) {
+        journal_wait_for_room(storage->journal);
+        return true;
+    }
+    if (code == -EAGAIN)
+        *result = error_set(error, ESHUTDOWN, "the server is stopping");
+    else if (code == -E2BIG)
+        *result = error_set(error, EINVAL, "that is too much to change in one step");
+    else if (code == -ENOSPC)
+        *result = error_set(error, ENOSPC,
+                            "the ranks have no room for more metadata; delete snapshots or add a "
+                            "larger rank");
+    else if (code)
+        *result = error_set(error, EIO, "the journal has failed; see the server's log");
+    else
+        *result = 0;
+    return false;
+}
+
+int admin_sync(struct storage *storage, struct error *error)
+{
+    if (journal_sync(storage->journal, journal_get_state(storage->journal).head))
+        return error_set(error, EIO,
+                         "the journal has failed, so the change may not outlast a restart; see "
+                         "the server's log");
+    return 0;
+}
+
+void admin_checkpoint(struct storage *storage)
+{
+    (void)catalog_checkpoint(storage->catalog);
+}
+
+int storage_add_rank(struct storage *storage, const struct rank_config *config, bool force,
+                     struct error *error)
+{
+    SCOPED_LOCK(&storage->admin_lock);
+    int result = pool_add_rank(storage->pool, config, force, error);
+    if (result)
+        return result;
+    write_queues_add(storage->write_cache); /* before the catalog can place a track there */
+    caches_refresh(storage);
+    destagers_start(storage->write_cache);
+    catalog_add_ranks(storage->catalog);
+    admin_checkpoint(storage);
+    return 0;
+}
+
+int storage_drain(struct storage *storage, struct error *error)
+{
+    int result = write_queues_drain(storage->write_cache, error);
+    if (result || catalog_get_saved(storage->catalog).unsaved == UINT64_MAX)
+        return result;
+    result = catalog_checkpoint(storage->catalog);
+    return result ? error_set(error, EIO, "cannot write the pool's maps to any rank: %s",
+                              strerror(-result))
+                  : 0;
+}

@@ -1,0 +1,273 @@
+#include "cache/write/keeper.h"
+
+#include "base/clock.h"
+#include "base/log.h"
+#include "base/memory.h"
+#include "cache/read/fetch.h"
+#include "cache/write/write_queue.h"
+
+#define RELOG_TRACKS_MAX 64
+#define TICK_NS (5 * NS_PER_S)
+#define STUCK_TICK_NS (100 * NS_PER_MS)
+/* Data that stays unreadable this long, while the journal works, is given up to free the tail. */
+#define GIVE_UP_NS (10 * NS_PER_S)
+
+struct keeper {
+    struct storage *storage;
+    pthread_t thread;
+    bool started;
+
+    /* The thread's own. */
+    struct fetch_track tracks[RELOG_TRACKS_MAX];
+    uint8_t *buffer;
+    uint64_t unreadable_since_ns, unreadable_oldest;
+
+    _Atomic uint64_t relogged_bytes, lost_bytes;
+
+    pthread_mutex_t lock; /* guards the rest; innermost */
+    pthread_cond_t woken;
+    bool wanted, stopping;
+};
+
+/* Lists the sectors of pieces before `cutoff`, for as many tracks as one round takes. */
+static size_t collect(struct keeper *keeper, uint64_t cutoff)
+{
+    struct storage *storage = keeper->storage;
+    size_t count = 0;
+
+    for (unsigned i = 0; i < WRITE_SHARDS && count < RELOG_TRACKS_MAX; i++) {
+        struct write_shard *shard = &storage->write_cache->shards[i];
+        SCOPED_CATALOG_READ(storage->catalog);
+        SCOPED_LOCK(&shard->lock);
+        list_for_each (link, &shard->pieces) {
+            const struct piece *piece = container_of(link, struct piece, by_age);
+            size_t at = 0;
+            while (at < count && keeper->tracks[at].id != piece->track->by_id.key)
+                at++;
+            if (piece->position >= cutoff || at == RELOG_TRACKS_MAX)
+                break;
+            if (at == count)
+                keeper->tracks[count++] = (struct fetch_track){
+                    .id = piece->track->by_id.key,
+                    .data = keeper->buffer + at * TRACK_BYTES,
+                    .instance = storage->instances[piece->track->instance_slot],
+                };
+            if (!piece_is_lost(piece))
+                keeper->tracks[at].wanted |= piece_sectors(piece);
+        }
+    }
+    return count;
+}
+
+static int append_runs(struct keeper *keeper, struct modified_track *track, sector_mask sectors,
+                       const uint8_t *data)
+{
+    struct write_cache *cache = keeper->storage->write_cache;
+    for (struct sector_run run; sectors_take_run(&sectors, &run);) {
+        uint64_t position;
+        int result = write_cache_log(cache, JOURNAL_FOR_UPKEEP, track->by_id.key, run,
+                                     data ? data + run.first * SECTOR_BYTES : NULL, &position);
+        if (result)
+            return result;
+        write_cache_add_piece(cache, track, run, position, !data);
+        counter_add(&keeper->relogged_bytes, data ? run.count * SECTOR_BYTES : 0);
+    }
+    return 0;
+}
+
+/* A piece from before the fetch that is still there has the contents that the fetch found. */
+static int relog_track(struct keeper *keeper, const struct fetch_track *fetched, uint64_t cutoff,
+                       bool give_up)
+{
+    struct storage *storage = keeper->storage;
+    struct write_shard *shard = write_cache_shard_of(storage->write_cache, fetched->id);
+    sector_mask old = 0, lost = 0, destaging = 0;
+
+    SCOPED_CATALOG_READ(storage->catalog);
+    SCOPED_LOCK(&shard->lock);
+    struct modified_track *track = write_cache_find(shard, fetched->id);
+    if (!track)
+        return 0;
+    if (catalog_locate(storage->catalog, fetched->id).state == TRACK_DEAD) {
+        write_cache_drop_pieces(storage->write_cache, track, NULL, 0);
+        return 0;
+    }
+    for (const struct piece *piece = track->pieces; piece; piece = piece->next) {
+        if (piece->position < cutoff)
+            *(piece_is_lost(piece) ? &lost : &old) |= piece_sectors(piece);
+        if (piece->destaging)
+            destaging |= piece_sectors(piece);
+    }
+    old &= fetched->wanted;
+    if (fetched->error && old && !give_up)
+        return -EBADMSG;
+    if (fetched->error && old) {
+        log_limited(LOG_LEVEL_ERROR, "giving up modified data that the journal cannot read back; "
+                                     "its sectors give I/O errors until they are written again");
+        for (struct sector_run run; sectors_take_run(&old, &run); lost |= sectors_of_run(run))
+            counter_add(&keeper->lost_bytes, run.count * SECTOR_BYTES);
+    }
+
+    int result = append_runs(keeper, track, old & destaging, fetched->data);
+    for (struct piece *piece = track->pieces; piece; piece = piece->next)
+        piece->destaging |= !!(piece_sectors(piece) & old & destaging); /* the batch has them too */
+    if (!result)
+        result = append_runs(keeper, track, old & ~destaging, fetched->data);
+    return result ? result : append_runs(keeper, track, lost, NULL);
+}
+
+static bool gives_up(struct keeper *keeper, uint64_t oldest)
+{
+    return keeper->unreadable_since_ns && keeper->unreadable_oldest == oldest &&
+           clock_now_ns() - keeper->unreadable_since_ns > GIVE_UP_NS;
+}
+
+/* Moves the pieces before `cutoff` to the head, as far as there is room. */
+static void relog(struct keeper *keeper, uint64_t oldest, uint64_t cutoff)
+{
+    bool give_up = gives_up(keeper, oldest), unreadable = false;
+    int result = 0;
+
+    for (size_t count; !result && !unreadable && (count = collect(keeper, cutoff));) {
+        fetch_and_wait(keeper->storage, IO_CLIENT, keeper->tracks, count);
+        for (size_t i = 0; i < count && !result; i++) {
+            result = relog_track(keeper, &keeper->tracks[i], cutoff, give_up);
+            unreadable |= result == -EBADMSG;
+            result = result == -EBADMSG ? 0 : result;
+        }
+    }
+    if (!unreadable) {
+        keeper->unreadable_since_ns = 0;
+    } else if (!keeper->unreadable_since_ns || keeper->unreadable_oldest != oldest) {
+        keeper->unreadable_since_ns = clock_now_ns();
+        keeper->unreadable_oldest = oldest;
+    }
+}
+
+int keeper_release(struct keeper *keeper, uint64_t most)
+{
+    struct storage *storage = keeper->storage;
+    /* In this order: a change to the catalog that comes in between lies past the first. */
+    uint64_t oldest = write_cache_oldest(storage->write_cache);
+    struct catalog_saved saved = catalog_get_saved(storage->catalog);
+    uint64_t tail = min_u64(min_u64(oldest, saved.unsaved), most);
+
+    if (tail < journal_get_state(storage->journal).tail)
+        return 0;
+    int result = journal_sync(storage->journal, tail);
+    if (result)
+        return result;
+    mutex_lock(&storage->logs_lock);
+    instances_for_each (instance, storage)
+        if (instance->log)
+            stride_log_sync(instance->log, tail);
+    mutex_unlock(&storage->logs_lock);
+    return journal_release(storage->journal, tail, saved.sequence);
+}
+
+enum outcome {
+    NOTHING_TO_DO,
+    MOVED,
+    STUCK,
+};
+
+static enum outcome tend(struct keeper *keeper, bool is_tick)
+{
+    struct storage *storage = keeper->storage;
+    struct journal_state state = journal_get_state(storage->journal);
+    uint64_t ring = journal_ring_bytes(storage->journal);
+    uint64_t reserve = journal_reserve_bytes(storage->journal);
+    uint64_t oldest = write_cache_oldest(storage->write_cache);
+    uint64_t unsaved = catalog_get_saved(storage->catalog).unsaved;
+    bool tight = state.head - state.tail > ring - 2 * reserve;
+
+    if (state.failed)
+        return NOTHING_TO_DO;
+    if (unsaved < state.head && state.head - unsaved > ring / 2)
+        catalog_request_checkpoint(storage->catalog);
+    if (tight && oldest < state.tail + reserve / 2 && oldest < unsaved) {
+        relog(keeper, oldest, state.tail + reserve / 2);
+        oldest = write_cache_oldest(storage->write_cache);
+    }
+
+    uint64_t gain = min_u64(oldest, unsaved) - state.tail;
+    if (gain && (tight || is_tick || gain >= 2 * reserve))
+        return keeper_release(keeper, UINT64_MAX) ? NOTHING_TO_DO : MOVED;
+    if (!tight)
+        return NOTHING_TO_DO;
+    if (oldest <= unsaved)
+        for (unsigned i = 0; i < storage->write_cache->queue_count; i++)
+            write_queue_press(write_queue_of(storage->write_cache, i));
+    return STUCK;
+}
+
+static void *run(void *argument)
+{
+    struct keeper *keeper = argument;
+    enum outcome outcome = MOVED;
+    uint64_t tick_ns = clock_now_ns() + TICK_NS;
+
+    SCOPED_LOCK(&keeper->lock);
+    while (!keeper->stopping) {
+        if (outcome != MOVED && !keeper->wanted)
+            condition_wait_until(&keeper->woken, &keeper->lock,
+                                 outcome == STUCK ? clock_now_ns() + STUCK_TICK_NS : tick_ns);
+        bool is_tick = clock_now_ns() >= tick_ns;
+        if (is_tick)
+            tick_ns = clock_now_ns() + TICK_NS;
+        keeper->wanted = false;
+        mutex_unlock(&keeper->lock);
+        outcome = tend(keeper, is_tick);
+        mutex_lock(&keeper->lock);
+        keeper->wanted &= outcome != STUCK; /* or its own refused appends would keep it spinning */
+    }
+    return NULL;
+}
+
+struct keeper *keeper_create(struct storage *storage)
+{
+    struct keeper *keeper = must_calloc(1, sizeof *keeper);
+    keeper->storage = storage;
+    keeper->buffer = must_alloc_aligned(RELOG_TRACKS_MAX * TRACK_BYTES);
+    mutex_init(&keeper->lock);
+    condition_init(&keeper->woken);
+    return keeper;
+}
+
+void keeper_start(struct keeper *keeper)
+{
+    keeper->thread = thread_start("keeper", run, keeper);
+    keeper->started = true;
+}
+
+void keeper_wake(struct keeper *keeper)
+{
+    SCOPED_LOCK(&keeper->lock);
+    keeper->wanted = true;
+    condition_signal(&keeper->woken);
+}
+
+void keeper_stop(struct keeper *keeper)
+{
+    if (!keeper->started)
+        return;
+    mutex_lock(&keeper->lock);
+    keeper->stopping = true;
+    condition_signal(&keeper->woken);
+    mutex_unlock(&keeper->lock);
+    thread_join(keeper->thread);
+    keeper->started = false;
+}
+
+void keeper_destroy(struct keeper *keeper)
+{
+    condition_destroy(&keeper->woken);
+    free(keeper->buffer);
+    free(keeper);
+}
+
+void keeper_report(struct keeper *keeper, struct stats_sink *sink)
+{
+    stats_counter(sink, "relogged_bytes", keeper->relogged_bytes);
+    stats_counter(sink, "lost_bytes", keeper->lost_bytes);
+}
