@@ -117,18 +117,21 @@ struct io_ticket io_queue_bypass(struct io_queue *queue, const struct device_io 
     return ticket;
 }
 
+/* Clients that fill every slot of the device must not starve the rest. */
+static bool background_starves(const struct io_queue *queue, uint64_t now_ns)
+{
+    const struct device_io *io = queue->background_cost ? NULL : best_background(queue, now_ns);
+    return io && due_ns(queue, io) + patience_ns[IO_REBUILD] < now_ns;
+}
+
 struct device_io *io_queue_next(struct io_queue *queue, uint64_t now_ns, struct io_ticket *ticket)
 {
-    struct device_io *io =
+    struct device_io *client =
         queue->bytes_in_flight < BYTES_IN_FLIGHT_MAX ? head_of(queue, IO_CLIENT) : NULL;
-    if (!io) {
-        io = next_background(queue, now_ns);
-    } else {
-        /* Clients that fill every slot of the device must not starve the rest. */
-        struct device_io *other = queue->background_cost ? NULL : best_background(queue, now_ns);
-        if (other && due_ns(queue, other) + patience_ns[IO_REBUILD] < now_ns)
-            io = other;
-    }
+    struct device_io *io =
+        !client || background_starves(queue, now_ns) ? next_background(queue, now_ns) : NULL;
+    if (!io)
+        io = client;
     if (io) {
         list_remove(&io->link);
         *ticket = io_queue_bypass(queue, io, now_ns);

@@ -83,9 +83,7 @@ int config_check_rank(const struct rank_config *config, struct error *error);
 int config_check_log(const struct log_config *config, struct error *error);
 int config_check_path(const char *path, struct error *error);
 void config_collect_paths(const struct pool_config *config, struct path_list *paths);
-void path_list_add(struct path_list *list, const char *path);
 bool path_list_has(const struct path_list *list, const char *path);
-void path_list_free(struct path_list *list);
 
 /* disks.c: all need `admin_lock`, or a pool that is not yet running. */
 /* Opens, all at once, those of the paths that have no disk yet, and reads their labels. */

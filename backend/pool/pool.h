@@ -18,6 +18,10 @@ struct path_list {
     unsigned count;
 };
 
+/* For a list that owns its paths. All zeros is an empty one. */
+void path_list_add(struct path_list *list, const char *path);
+void path_list_free(struct path_list *list);
+
 enum rank_speed {
     RANK_SPEED_DETECT,
     RANK_SPEED_HDD,

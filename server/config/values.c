@@ -26,14 +26,6 @@ int value_split_list(const char *text, struct path_list *list, struct error *err
     return 0;
 }
 
-void path_list_free(struct path_list *list)
-{
-    for (unsigned i = 0; i < list->count; i++)
-        free(list->paths[i]);
-    free(list->paths);
-    *list = (struct path_list){0};
-}
-
 int value_parse_choice(const char *text, const char *choices, unsigned *index, struct error *error)
 {
     const char *at = choices;

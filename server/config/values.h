@@ -8,7 +8,6 @@
  * with path_list_free(), also after a failure.
  */
 int value_split_list(const char *text, struct path_list *list, struct error *error);
-void path_list_free(struct path_list *list);
 
 int value_parse_switch(const char *text, bool *on, struct error *error);
 /* `choices` reads "off|on|require". Letter case does not matter. */

@@ -18,15 +18,10 @@ static void count_event(void *context, enum pool_event event, const char *object
 
 void pool_bench_list(struct path_list *list, const char *names)
 {
-    while (list->count)
-        free(list->paths[--list->count]);
-    free(list->paths);
-    list->paths = NULL;
+    path_list_free(list);
     AUTO_FREE char *copy = must_strdup(names);
-    for (char *rest = copy, *name; (name = strsep(&rest, " ")) && name[0];) {
-        list->paths = must_realloc(list->paths, list->count + 1, sizeof *list->paths);
-        list->paths[list->count++] = must_strdup(name);
-    }
+    for (char *rest = copy, *name; (name = strsep(&rest, " ")) && name[0];)
+        path_list_add(list, name);
 }
 
 struct pool_bench *pool_bench_create(uint64_t seed, const char *journal, enum raid_level level,

@@ -1,15 +1,9 @@
 /* A pool on simulated disks, with no cache above it. Whatever goes wrong fails the cmocka test. */
 #pragma once
 
-#include <setjmp.h>
-#include <stdarg.h>
-#include <stddef.h>
-#include <stdint.h>
-
-#include <cmocka.h>
-
 #include "backend/pool/pool.h"
 #include "tests/support/sim_disk.h"
+#include "tests/support/testing.h"
 
 #define BENCH_SSD_BYTES (40 * MIB)
 #define BENCH_HDD_BYTES (20 * MIB)

@@ -1,0 +1,198 @@
+/* Members on another NBD server: nbdkit, on a Unix socket. */
+#include <signal.h>
+#include <string.h>
+#include <sys/wait.h>
+#include <unistd.h>
+
+#include "base/clock.h"
+#include "base/log.h"
+#include "base/memory.h"
+#include "tests/support/device_exercise.h"
+#include "tests/support/pool_fixture.h"
+#include "tests/support/program.h"
+
+#define URI "nbd+unix:///?socket=socket"
+
+static pid_t server;
+
+static void serve(const char *options, const char *parameters)
+{
+    unlink("socket");
+    unlink("pid");
+    server =
+        program_start("log", "nbdkit -f -U socket -P pid %s file image %s", options, parameters);
+    for (uint64_t deadline_ns = clock_now_ns() + 60 * NS_PER_S; access("pid", F_OK); usleep(2000))
+        assert_true(clock_now_ns() < deadline_ns);
+}
+
+static void kill_server(void)
+{
+    assert_int_equal(kill(server, SIGKILL), 0);
+    program_wait(server);
+    server = 0;
+}
+
+static void any_block_sizes_and_flush_support_will_do(void **state)
+{
+    (void)state;
+    static const char *const servers[][2] = {
+        {"", ""},
+        {"--filter=blocksize-policy", "blocksize-minimum=4096 blocksize-preferred=4096 "
+                                      "blocksize-maximum=65536 blocksize-error-policy=error"},
+        {"--filter=fua", "fuamode=none"},
+    };
+    for (size_t i = 0; i < ARRAY_LENGTH(servers); i++) {
+        serve(servers[i][0], servers[i][1]);
+        struct device *device = exercise_open(URI);
+        assert_int_equal(device_sector_size(device), i == 1 ? SEGMENT_BYTES : SECTOR_BYTES);
+        exercise_device(device);
+        device_close(device);
+        kill_server();
+    }
+}
+
+static void tls_needs_the_right_key(void **state)
+{
+    (void)state;
+    file_put("right.psk", "host:%064d\n", 1);
+    file_put("wrong.psk", "host:%064d\n", 2);
+    serve("--tls=require --tls-psk=right.psk", "");
+    exercise_refusal(URI, -EHOSTUNREACH, "TLS");
+    exercise_refusal("nbds+unix://host@/?socket=socket&tls-psk-file=wrong.psk", -EHOSTUNREACH,
+                     "cannot connect");
+    struct device *device =
+        exercise_open("nbds+unix://host@/?socket=socket&tls-psk-file=right.psk");
+    exercise_device(device);
+    device_close(device);
+}
+
+static void unfit_exports_are_refused(void **state)
+{
+    (void)state;
+    exercise_refusal("nbd+unix:///?socket=absent", -EHOSTUNREACH, "cannot connect");
+    serve("-r", "");
+    exercise_refusal(URI, -EROFS, "read-only");
+    kill_server();
+    serve("--filter=blocksize-policy", "blocksize-minimum=65536 blocksize-preferred=65536");
+    exercise_refusal(URI, -EINVAL, "block sizes");
+}
+
+static struct device *open_and_flush(void)
+{
+    serve("", "");
+    struct device *device = exercise_open(URI);
+    assert_int_equal(exercise_write(device, 0, 1), 0);
+    assert_int_equal(device_flush(device), 0);
+    return device;
+}
+
+static void a_restart_goes_unnoticed_only_with_all_writes_flushed(void **state)
+{
+    (void)state;
+    struct device *device = open_and_flush();
+    kill_server();
+    serve("", "");
+    assert_int_equal(exercise_read(device, 0), 1);
+
+    assert_int_equal(exercise_write(device, MIB, 2), 0);
+    kill_server();
+    serve("", "");
+    assert_int_equal(device_flush(device), -ENOTCONN);
+    assert_int_equal(exercise_read(device, MIB), -ENOTCONN);
+    device_close(device);
+}
+
+static void another_export_at_the_same_address_is_not_taken_for_it(void **state)
+{
+    (void)state;
+    struct device *device = open_and_flush();
+    kill_server();
+    file_make_image("image", BENCH_HDD_BYTES);
+    serve("", "");
+    assert_int_equal(exercise_read(device, MIB), -ENOTCONN);
+    device_close(device);
+}
+
+static void a_server_that_hangs_times_out(void **state)
+{
+    (void)state;
+    struct device *device = open_and_flush();
+    device_set_timeout(device, 50);
+    assert_int_equal(kill(server, SIGSTOP), 0);
+    assert_int_equal(waitpid(server, NULL, WUNTRACED), server);
+    assert_int_equal(exercise_read(device, 0), -ETIMEDOUT);
+    device_close(device);
+}
+
+static void a_member_that_returns_catches_up_unasked(void **state)
+{
+    (void)state;
+    struct pool_bench *bench = pool_bench_create(1, "ssd", RAID_1, "near " URI);
+    bench->config.source = device_source_system();
+    file_make_image("ssd", BENCH_SSD_BYTES);
+    file_make_image("near", BENCH_HDD_BYTES);
+    serve("", "");
+    pool_bench_format(bench);
+    pool_bench_start(bench);
+    kill_server();
+    assert_done(bench, pool_bench_write(bench, 7));
+    assert_string_equal(pool_bench_members(bench), "ox");
+
+    serve("", "");
+    for (uint64_t deadline_ns = clock_now_ns() + 100 * NS_PER_S;
+         strcmp(pool_bench_members(bench), "oo") != 0; usleep(10000))
+        assert_true(clock_now_ns() < deadline_ns);
+    pool_bench_stop(bench, true);
+    assert_int_equal(unlink("near"), 0);
+    pool_bench_start(bench);
+    assert_int_equal(pool_bench_read(bench), 7);
+    pool_bench_destroy(bench);
+}
+
+static void a_malformed_ceph_name_is_refused(void **state)
+{
+    (void)state;
+    static const char *const names[] = {"rbd:", "rbd:pool", "rbd:pool/image@snapshot",
+                                        "rbd:a/b/c/d", "rbd:pool/image:colour=red"};
+    for (size_t i = 0; i < ARRAY_LENGTH(names); i++)
+#ifdef HAVE_RBD
+        exercise_refusal(names[i], -EINVAL, "rbd:POOL");
+#else
+        exercise_refusal(names[i], -ENOTSUP, "librbd-dev");
+#endif
+}
+
+static int set_up(void **state)
+{
+    (void)state;
+    AUTO_FREE char *folder = folder_make_in_ram();
+    assert_int_equal(chdir(folder), 0);
+    file_make_image("image", BENCH_HDD_BYTES);
+    return 0;
+}
+
+static int tear_down(void **state)
+{
+    (void)state;
+    if (server)
+        kill_server();
+    return 0;
+}
+
+#define TEST(name) cmocka_unit_test_setup_teardown(name, set_up, tear_down)
+
+int main(void)
+{
+    log_set_level(LOG_LEVEL_ERROR);
+    const struct CMUnitTest tests[] = {
+        TEST(any_block_sizes_and_flush_support_will_do),
+        TEST(tls_needs_the_right_key),
+        TEST(unfit_exports_are_refused),
+        TEST(a_restart_goes_unnoticed_only_with_all_writes_flushed),
+        TEST(another_export_at_the_same_address_is_not_taken_for_it),
+        TEST(a_server_that_hangs_times_out),
+        TEST(a_member_that_returns_catches_up_unasked),
+        TEST(a_malformed_ceph_name_is_refused),
+    };
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}
