@@ -30,6 +30,12 @@ size_t text_character_bytes(const char *text)
     return code >= least[length] && code <= 0x10ffff && !surrogate ? length : 0;
 }
 
+bool text_is_control(const char *text)
+{
+    const uint8_t *bytes = (const uint8_t *)text;
+    return bytes[0] < ' ' || bytes[0] == 0x7f || (bytes[0] == 0xc2 && bytes[1] < 0xa0);
+}
+
 bool text_is_utf8(const char *text)
 {
     for (size_t step; (step = text_character_bytes(text));)

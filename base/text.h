@@ -5,6 +5,8 @@
 
 /* The length of the UTF-8 character at `text`; 0 at the NUL and for bytes that are none. */
 size_t text_character_bytes(const char *text);
+/* Whether a terminal would act on the character at `text`, and not show it. */
+bool text_is_control(const char *text);
 bool text_is_utf8(const char *text);
 /* Cuts white space off both ends, in place. */
 char *text_trim(char *text);

@@ -8,6 +8,7 @@
 #include "proto/control/request.h"
 #include "server/client/options.h"
 #include "server/client/progress.h"
+#include "server/client/top.h"
 #include "server/control/record.h"
 
 /* The exit statuses of monitoring plug-ins. */
@@ -136,6 +137,8 @@ static int converse(const struct client_options *options, enum command_id id, co
         result = progress_follow(link, &error);
     if (!result && line)
         result = send_line(options, link, line, &error);
+    else if (!result && !strcmp(options->words[0], "top"))
+        result = top_run(link, options, &error);
     else if (!result)
         result = run_script(options, link, &error);
 

@@ -65,17 +65,11 @@ enum reply_code reply_code_of_errno(int code)
     }
 }
 
-/* C1 controls count too: terminals act on them. */
-static bool is_control(const uint8_t *at)
-{
-    return at[0] < ' ' || at[0] == 0x7f || (at[0] == 0xc2 && at[1] < 0xa0);
-}
-
 static void put_line(struct encoder *reply, const char *at, const char *end)
 {
     while (at < end) {
         size_t step = text_character_bytes(at);
-        if (step && !is_control((const uint8_t *)at)) {
+        if (step && !text_is_control(at)) {
             encode_bytes(reply, at, step);
             at += step;
         } else {
@@ -92,7 +86,7 @@ void reply_put_body(struct encoder *reply, const char *text)
     while (*text) {
         const char *end = strchrnul(text, '\n');
         bool begins_with_escape =
-            text < end && (!text_character_bytes(text) || is_control((const uint8_t *)text));
+            text < end && (!text_character_bytes(text) || text_is_control(text));
         if (*text == '\\' || begins_with_escape || !strncmp(text, "OK", 2) ||
             !strncmp(text, "ERR", 3))
             encode_u8(reply, '\\');

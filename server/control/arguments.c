@@ -47,12 +47,6 @@ int call_find_new_device(struct call *call, const char *word, char **path)
     return 0;
 }
 
-static bool is_same_file(const char *a, const char *b)
-{
-    AUTO_FREE char *real_a = realpath(a, NULL), *real_b = realpath(b, NULL);
-    return real_a && real_b && !strcmp(real_a, real_b);
-}
-
 static bool ends_with_name(const char *path, const char *name)
 {
     const char *slash = strrchr(path, '/');
@@ -72,7 +66,7 @@ int call_find_member(struct call *call, const char *word, const struct member_st
             if (way == 0   ? !strcmp(member, near)
                 : way == 1 ? !strcmp(member, far)
                 : way == 2 ? ends_with_name(member, word)
-                           : is_same_file(member, way == 3 ? near : far)) {
+                           : device_paths_match(member, way == 3 ? near : far)) {
                 *path = member;
                 matches++;
             }

@@ -1,6 +1,7 @@
 #include "server/control/record.h"
 
 #include <ctype.h>
+#include <limits.h>
 #include <math.h>
 #include <string.h>
 #include <time.h>
@@ -92,11 +93,12 @@ enum unit {
     UNIT_BYTES,
     UNIT_DATE,
     UNIT_SECONDS,
+    UNIT_MICROSECONDS,
     UNIT_PERCENT,
     UNIT_NONE,
 };
 
-static const char *const endings[] = {"_bytes", "_unix_s", "_s", "_percent", ""};
+static const char *const endings[] = {"_bytes", "_unix_s", "_s", "_us", "_percent", ""};
 
 static enum unit unit_of(const char *key)
 {
@@ -146,6 +148,10 @@ static char *cell_text(const char *key, const json_t *value)
         return date_text((time_t)number);
     case UNIT_SECONDS:
         return must_strdup(duration_format(number).text);
+    case UNIT_MICROSECONDS:
+        return number < 1000      ? must_asprintf("%u us", (unsigned)number)
+               : number < 1000000 ? must_asprintf("%.1f ms", (double)number / 1e3)
+                                  : must_asprintf("%.1f s", (double)number / 1e6);
     case UNIT_PERCENT:
         return must_asprintf("%.1f%%", json_number_value(value));
     default:
@@ -200,10 +206,15 @@ static void write_row(FILE *to, const struct column *columns, size_t count, cons
     fputc('\n', to);
 }
 
-static void write_table(FILE *to, const json_t *list, struct column *columns, size_t count)
+static void write_table(FILE *to, const json_t *list, struct column *columns, size_t count,
+                        int width)
 {
-    for (size_t i = 0; i < count; i++)
+    for (size_t i = 0; i < count; i++) {
         measure(&columns[i], list);
+        width -= columns[i].width + (i ? 2 : 0);
+        if (width < 0 && i)
+            count = i;
+    }
     write_row(to, columns, count, NULL);
     for (size_t i = 0; i < json_array_size(list); i++)
         write_row(to, columns, count, json_array_get(list, i));
@@ -211,12 +222,17 @@ static void write_table(FILE *to, const json_t *list, struct column *columns, si
 
 void record_write_table(FILE *to, const json_t *list, const char *columns)
 {
+    record_write_table_within(to, list, columns, INT_MAX);
+}
+
+void record_write_table_within(FILE *to, const json_t *list, const char *columns, int width)
+{
     AUTO_FREE char *keys = must_strdup(columns);
     struct column table[COLUMNS_MAX];
     size_t count = 0;
     for (char *rest = keys; rest && count < COLUMNS_MAX;)
         table[count++] = (struct column){.key = strsep(&rest, " ")};
-    write_table(to, list, table, count);
+    write_table(to, list, table, count, width);
 }
 
 static void write_whole_table(FILE *to, const json_t *list)
@@ -229,7 +245,7 @@ static void write_whole_table(FILE *to, const json_t *list)
         table[count++] = (struct column){.key = json_object_iter_key(at)};
     if (count) {
         fputc('\n', to);
-        write_table(to, list, table, count);
+        write_table(to, list, table, count, INT_MAX);
     }
 }
 

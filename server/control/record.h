@@ -1,6 +1,6 @@
 /*
  * Replies are built once, as JSON, and the text for people is drawn from that. A key's ending says
- * how its number is shown: _bytes, _unix_s, _s or _percent.
+ * how its number is shown: _bytes, _unix_s, _s, _us or _percent.
  */
 #pragma once
 
@@ -29,5 +29,7 @@ uint64_t record_number(const json_t *record, const char *key);
 
 /* An aligned table. `columns` holds keys, separated by spaces. */
 void record_write_table(FILE *to, const json_t *list, const char *columns);
+/* Leaves out the columns on the right that do not fit. */
+void record_write_table_within(FILE *to, const json_t *list, const char *columns, int width);
 /* A line for each field, and a table for each list. */
 void record_write(FILE *to, const json_t *record);
