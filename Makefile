@@ -51,9 +51,6 @@ PROGRAMS := $(patsubst server/%.c,$(BUILD)/%,$(MAINS))
 TESTS := $(patsubst %.c,$(BUILD)/%,$(call find,tests,test_*.c))
 FUZZERS := $(patsubst %.c,$(BUILD)/%,$(call find,tests/fuzz,fuzz_*.c))
 BENCHES := $(patsubst %/,$(BUILD)/%,$(sort $(dir $(call find,bench,*.c))))
-ifeq ($(shell grep -rl '^int storage_open' cache --include='*.c'),)
-PROGRAMS := $(BUILD)/stridectl
-endif
 
 .PHONY: all run test test-programs lint lint-now fuzz fuzzers install uninstall deb clean libraries
 .PHONY: bench bench-programs

@@ -174,6 +174,6 @@ void spare_unseat(struct topology *topology, uint64_t id);
 void spares_deploy(struct pool *pool);
 
 /* keeper.c: the thread that deploys spares, starts scrubs and looks for remote members. */
-void keeper_start(struct pool *pool);
-void keeper_stop(struct pool *pool);
+void pool_keeper_start(struct pool *pool);
+void pool_keeper_stop(struct pool *pool);
 void keeper_alarm(struct pool *pool);

@@ -78,13 +78,13 @@ static void *keep(void *argument)
     return NULL;
 }
 
-void keeper_start(struct pool *pool)
+void pool_keeper_start(struct pool *pool)
 {
     keeper_alarm(pool);
     pool->keeper = thread_start("pool", keep, pool);
 }
 
-void keeper_stop(struct pool *pool)
+void pool_keeper_stop(struct pool *pool)
 {
     mutex_lock(&pool->view_lock);
     pool->stopping = true;

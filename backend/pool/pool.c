@@ -76,7 +76,7 @@ int pool_start(struct pool *pool, struct error *error)
     for (unsigned i = 0; i < pool->rank_count; i++)
         rank_start(pool->ranks[i]);
     pool->running = true;
-    keeper_start(pool);
+    pool_keeper_start(pool);
     return 0;
 }
 
@@ -84,7 +84,7 @@ static void stop_work(struct pool *pool, bool save)
 {
     if (!pool->running)
         return;
-    keeper_stop(pool);
+    pool_keeper_stop(pool);
     for (unsigned i = 0; i < pool->rank_count; i++)
         rank_stop(pool->ranks[i], save);
     pool->running = false;

@@ -281,7 +281,7 @@ static void destroy(struct connection *connection)
     list_remove(&connection->starved_link);
     tls_stream_destroy(connection->tls);
     tls_forget_peer(&connection->peer);
-    registry_remove(connection);
+    registry_leave(connection);
     free(connection);
 }
 

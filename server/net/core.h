@@ -155,10 +155,10 @@ enum admission {
 };
 
 /* Gives the connection an id and a thread, unless the limit makes `best` a denial. */
-enum admission registry_add(struct net *net, struct connection *connection, enum admission best);
+enum admission registry_enter(struct net *net, struct connection *connection, enum admission best);
 /* The connection leaves the list, and no longer counts toward the limit. */
 void registry_unlist(struct connection *connection);
-void registry_remove(struct connection *connection);
+void registry_leave(struct connection *connection);
 void registry_describe(struct connection *connection, const char *volume, const char *initiator);
 
 /* net_thread.c */

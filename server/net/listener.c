@@ -65,7 +65,7 @@ static void admit(struct listener *listener, int socket, const struct address *f
         /* A Unix client has no address worth showing; the socket that it came through has. */
         connection->peer.address =
             listener->address.any.sa_family == AF_UNIX ? listener->address : *from;
-        admission = registry_add(listener->net, connection, best);
+        admission = registry_enter(listener->net, connection, best);
     }
     if (admission != ADMISSION_GRANTED)
         log_limited(LOG_LEVEL_WARNING, "%s: refused a connection: %s", protocol->name,

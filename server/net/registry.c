@@ -20,7 +20,7 @@ static struct net_thread *least_loaded(struct net *net)
     return best;
 }
 
-enum admission registry_add(struct net *net, struct connection *connection, enum admission best)
+enum admission registry_enter(struct net *net, struct connection *connection, enum admission best)
 {
     struct service *service = connection->service;
     SCOPED_LOCK(&net->lock);
@@ -55,7 +55,7 @@ void registry_unlist(struct connection *connection)
     connection->listed = false;
 }
 
-void registry_remove(struct connection *connection)
+void registry_leave(struct connection *connection)
 {
     struct net *net = connection->thread->net;
     struct service *service = connection->service;
