@@ -1,12 +1,8 @@
-#include <setjmp.h>
-#include <stdarg.h>
-#include <stddef.h>
 #include <stdio.h>
-
-#include <cmocka.h>
 
 #include "base/bytes.h"
 #include "proto/nbd/handshake.h"
+#include "tests/support/testing.h"
 
 #define SNAPSHOTS 600 /* of "vol", named s000 and so on: more than one step lists */
 #define SIZE_BYTES 0x123400

@@ -1,12 +1,8 @@
 #include <errno.h>
-#include <setjmp.h>
-#include <stdarg.h>
-#include <stddef.h>
-
-#include <cmocka.h>
 
 #include "base/bytes.h"
 #include "proto/nbd/transmission.h"
+#include "tests/support/testing.h"
 
 static void requests_are_parsed(void **state)
 {

@@ -1,16 +1,13 @@
 /* The network core and NBD sessions in this process, over a volume that the test scripts. */
-#include <setjmp.h>
-#include <stdarg.h>
 #include <stdio.h>
 #include <unistd.h>
-
-#include <cmocka.h>
 
 #include "base/log.h"
 #include "base/random.h"
 #include "server/nbd/nbd.h"
 #include "tests/server/scripted_volume.h"
 #include "tests/support/nbd_client.h"
+#include "tests/support/testing.h"
 
 #define POOL_BYTES (8 * MIB)
 #define LARGE_BYTES (32 * MIB)

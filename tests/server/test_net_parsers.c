@@ -1,13 +1,9 @@
 /* Addresses, `allow` lists and key files. */
-#include <setjmp.h>
-#include <stdarg.h>
-#include <stddef.h>
 #include <string.h>
-
-#include <cmocka.h>
 
 #include "server/net/access.h"
 #include "server/net/psk.h"
+#include "tests/support/testing.h"
 
 #define KEY "000102030405060708090a0b0c0d0E0F"
 

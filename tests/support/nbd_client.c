@@ -1,16 +1,14 @@
 #include "tests/support/nbd_client.h"
 
 #include <errno.h>
-#include <netinet/in.h>
-#include <setjmp.h>
 #include <stdarg.h>
 #include <stdio.h>
 #include <sys/socket.h>
 #include <unistd.h>
 
-#include <cmocka.h>
-
 #include "base/bytes.h"
+#include "tests/support/server.h"
+#include "tests/support/testing.h"
 
 #define PATIENCE_S 30
 #define PAUSE_US 5000
@@ -61,21 +59,6 @@ void client_close(struct nbd_handle *client)
     nbd_close(client);
 }
 
-int raw_connect(unsigned port)
-{
-    struct sockaddr_in address = {AF_INET, htons(port), {htonl(INADDR_LOOPBACK)}, {0}};
-    struct timeval patience = {.tv_sec = PATIENCE_S};
-    int client = socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0);
-
-    assert_return_code(client, errno);
-    assert_return_code(setsockopt(client, SOL_SOCKET, SO_RCVTIMEO, &patience, sizeof patience),
-                       errno);
-    assert_return_code(setsockopt(client, SOL_SOCKET, SO_SNDTIMEO, &patience, sizeof patience),
-                       errno);
-    assert_return_code(connect(client, (struct sockaddr *)&address, sizeof address), errno);
-    return client;
-}
-
 void raw_send(int socket, const void *data, size_t length)
 {
     assert_int_equal(send(socket, data, length, MSG_NOSIGNAL), length);
@@ -101,8 +84,9 @@ void raw_await_close(int socket)
 int raw_greet(unsigned port)
 {
     uint8_t bytes[NBD_GREETING_BYTES];
-    int socket = raw_connect(port);
+    int socket = loopback_connect(port);
 
+    assert_return_code(socket, errno);
     raw_receive(socket, bytes, sizeof bytes);
     assert_int_equal(load_be64(bytes), NBD_MAGIC);
     store_be32(bytes, NBD_FIXED_NEWSTYLE | NBD_NO_ZEROES);

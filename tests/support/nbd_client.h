@@ -20,7 +20,6 @@ void check_client(int64_t result, int wanted_errno, const char *file, int line);
 #define assert_nbd(call) check_client(call, 0, __FILE__, __LINE__)
 #define assert_nbd_fails(call, code) check_client(call, code, __FILE__, __LINE__)
 
-int raw_connect(unsigned port);
 /* Connects, takes the greeting and sends the client's flags. */
 int raw_greet(unsigned port);
 /* Also chooses an export, for simple replies. */
