@@ -7,16 +7,18 @@
 #include <sys/eventfd.h>
 #include <unistd.h>
 
+#include "base/clock.h"
 #include "base/log.h"
 #include "base/memory.h"
 #include "base/thread.h"
+
+#define POLL_NS (50 * NS_PER_US)
 
 struct loop {
     /* The loop's own. */
     struct event_base *events;
     struct event *bell_event;
-    bool (*work)(void *context);
-    void *context;
+    struct loop_options options;
     bool stopped;
     struct loop_task stop_task;
     pthread_t thread;
@@ -67,21 +69,41 @@ static void on_bell(evutil_socket_t descriptor, short what, void *argument)
     (void)descriptor, (void)what, (void)argument;
 }
 
+static enum loop_outcome run_once(struct loop *loop, bool may_sleep)
+{
+    if (may_sleep) {
+        loop->asleep = true;
+        may_sleep = !loop->posted;
+    }
+    if (event_base_loop(loop->events, EVLOOP_ONCE | (may_sleep ? 0 : EVLOOP_NONBLOCK)) < 0)
+        log_fatal("an event loop failed: %s", strerror(errno));
+    if (loop->asleep)
+        loop->asleep = false;
+    run_tasks(loop);
+    return loop->options.work ? loop->options.work(loop->options.context) : LOOP_FOUND_NOTHING;
+}
+
+/*
+ * Waking a sleeping core takes longer than answering from RAM. So if the last pause was short, the
+ * next is spent looking for work, giving way to any other thread that wants the core.
+ */
 static void *run_loop(void *argument)
 {
     struct loop *loop = argument;
-    bool busy = false;
+    enum loop_outcome outcome = LOOP_FOUND_NOTHING;
+    uint64_t idle_since_ns = 0;
+    bool brisk = false;
 
     while (!loop->stopped) {
-        if (!busy) {
-            loop->asleep = true;
-            busy = loop->posted != NULL;
+        bool polling = brisk && clock_now_ns() - idle_since_ns < POLL_NS;
+        if (polling && outcome == LOOP_FOUND_NOTHING)
+            sched_yield();
+        outcome = run_once(loop, outcome != LOOP_HAS_MORE && !polling);
+        if (loop->options.polls && outcome != LOOP_FOUND_NOTHING) {
+            uint64_t now_ns = clock_now_ns();
+            brisk = polling || now_ns - idle_since_ns < POLL_NS;
+            idle_since_ns = now_ns;
         }
-        if (event_base_loop(loop->events, EVLOOP_ONCE | (busy ? EVLOOP_NONBLOCK : 0)) < 0)
-            log_fatal("an event loop failed: %s", strerror(errno));
-        atomic_store_explicit(&loop->asleep, false, memory_order_relaxed);
-        run_tasks(loop);
-        busy = loop->work && loop->work(loop->context);
     }
     return NULL;
 }
@@ -100,13 +122,11 @@ static struct event_base *create_events(void)
     return events;
 }
 
-int loop_start(const char *name, bool (*work)(void *context), void *context, struct loop **started,
-               struct error *error)
+int loop_start(const struct loop_options *options, struct loop **started, struct error *error)
 {
     struct loop *loop = must_calloc_lines(1, sizeof *loop);
 
-    loop->work = work;
-    loop->context = context;
+    loop->options = *options;
     loop->bell = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
     if (loop->bell >= 0)
         loop->events = create_events();
@@ -120,7 +140,7 @@ int loop_start(const char *name, bool (*work)(void *context), void *context, str
                          strerror(code));
     }
     *started = loop;
-    loop->thread = thread_start(name, run_loop, loop);
+    loop->thread = thread_start(options->name, run_loop, loop);
     return 0;
 }
 

@@ -22,12 +22,20 @@ void loop_post(struct loop *loop, struct loop_task *task, void (*run)(struct loo
 
 struct event_base;
 
-/*
- * `work` (or NULL) runs after each round of events and tasks. While it returns true the loop looks
- * for events but does not sleep.
- */
-int loop_start(const char *name, bool (*work)(void *context), void *context, struct loop **started,
-               struct error *error);
+enum loop_outcome {
+    LOOP_FOUND_NOTHING,
+    LOOP_WORKED,
+    LOOP_HAS_MORE, /* the loop looks for events, but does not sleep */
+};
+
+struct loop_options {
+    const char *name;
+    enum loop_outcome (*work)(void *context); /* after each round of events and tasks; or NULL */
+    void *context;
+    bool polls; /* while work keeps coming within microseconds, wait for it awake */
+};
+
+int loop_start(const struct loop_options *options, struct loop **started, struct error *error);
 /* Has no lock: use it only on the loop, or once the loop has stopped. */
 struct event_base *loop_events(struct loop *loop);
 /* Runs the tasks posted so far and ends the thread. */

@@ -52,7 +52,7 @@ int net_start(const struct net_options *options, struct net **started, struct er
         net->thread_count += result == 0;
     }
     if (!result)
-        result = loop_start("accept", NULL, NULL, &net->acceptor, error);
+        result = loop_start(&(struct loop_options){.name = "accept"}, &net->acceptor, error);
     if (result)
         net_stop(net);
     else

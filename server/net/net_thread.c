@@ -25,17 +25,18 @@ static void wake_starved(struct net_thread *thread)
 }
 
 /* One turn for each connection that is due. Those that want another wait for the next round. */
-static bool run_round(void *context)
+static enum loop_outcome run_round(void *context)
 {
     struct net_thread *thread = context;
     struct list round;
 
     list_init(&round);
     list_splice(&round, &thread->due);
+    enum loop_outcome outcome = list_is_empty(&round) ? LOOP_FOUND_NOTHING : LOOP_WORKED;
     for (struct list *node; (node = list_pop(&round));)
         connection_take_turn(container_of(node, struct connection, due_link));
     wake_starved(thread);
-    return !list_is_empty(&thread->due);
+    return list_is_empty(&thread->due) ? outcome : LOOP_HAS_MORE;
 }
 
 static bool waits_for_client(const struct connection *connection)
@@ -163,7 +164,8 @@ int net_thread_start(struct net_thread *thread, struct net *net, struct error *e
     thread->pool.limit_bytes =
         max_u64(net->options.buffer_bytes / net->options.threads, POOL_BYTES_MIN);
 
-    int result = loop_start("net", run_round, thread, &thread->loop, error);
+    struct loop_options options = {"net", run_round, thread, !net->options.never_poll};
+    int result = loop_start(&options, &thread->loop, error);
     if (result)
         return result;
     thread->input = must_alloc_aligned(CONNECTION_INPUT_BYTES + RECEIVE_BYTES);
