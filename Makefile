@@ -1,6 +1,7 @@
 # make            builds build/strided and build/stridectl; installs no packages
 # make run        serves a demo pool from ./demo
 # make test       runs every test, or those whose path holds ONLY=TEXT
+# make test-ceph  runs a pool on a Ceph cluster that it starts
 # make lint       clang-format, clang-tidy, shellcheck and the man pages
 # make fuzz       runs each fuzz target, or ONLY=TEXT, for FUZZ_SECONDS
 # make bench      measures beside nbdkit and qemu-nbd; QUICK=1 is short, ONLY=REGEX picks cases
@@ -53,7 +54,7 @@ FUZZERS := $(patsubst %.c,$(BUILD)/%,$(call find,tests/fuzz,fuzz_*.c))
 BENCHES := $(patsubst %/,$(BUILD)/%,$(sort $(dir $(call find,bench,*.c))))
 
 .PHONY: all run test test-programs lint lint-now fuzz fuzzers install uninstall deb clean libraries
-.PHONY: bench bench-programs
+.PHONY: bench bench-programs test-ceph
 .SECONDARY:
 .DELETE_ON_ERROR:
 all: $(PROGRAMS)
@@ -96,6 +97,11 @@ test:
 	@scripts/packages install build test
 	@$(MAKE) $(AGAIN) -s test-programs
 	@scripts/run-tests $(call chosen,$(TESTS))
+
+test-ceph:
+	@scripts/packages install build ceph
+	@$(MAKE) $(AGAIN) -s -W backend/device/remote_rbd.c all
+	@tests/ceph/run $(BUILD)
 
 lint:
 	@scripts/packages install build test lint

@@ -15,12 +15,12 @@
 
 static pid_t server;
 
-static void serve(const char *options, const char *parameters)
+static void serve(const char *words)
 {
     unlink("socket");
     unlink("pid");
     server =
-        program_start("log", "nbdkit -f -U socket -P pid %s file image %s", options, parameters);
+        program_start("log", "nbdkit -f -U socket -P pid %s", words);
     for (uint64_t deadline_ns = clock_now_ns() + 60 * NS_PER_S; access("pid", F_OK); usleep(2000))
         assert_true(clock_now_ns() < deadline_ns);
 }
@@ -32,17 +32,17 @@ static void kill_server(void)
     server = 0;
 }
 
-static void any_block_sizes_and_flush_support_will_do(void **state)
+static void block_sizes_are_honoured_and_fua_is_optional(void **state)
 {
     (void)state;
-    static const char *const servers[][2] = {
-        {"", ""},
-        {"--filter=blocksize-policy", "blocksize-minimum=4096 blocksize-preferred=4096 "
-                                      "blocksize-maximum=65536 blocksize-error-policy=error"},
-        {"--filter=fua", "fuamode=none"},
+    static const char *const servers[] = {
+        "file image",
+        ("--filter=blocksize-policy file image blocksize-minimum=4096 blocksize-preferred=4096 "
+        "blocksize-maximum=8192 blocksize-error-policy=error"),
+        "--filter=fua file image",
     };
     for (size_t i = 0; i < ARRAY_LENGTH(servers); i++) {
-        serve(servers[i][0], servers[i][1]);
+        serve(servers[i]);
         struct device *device = exercise_open(URI);
         assert_int_equal(device_sector_size(device), i == 1 ? SEGMENT_BYTES : SECTOR_BYTES);
         exercise_device(device);
@@ -51,12 +51,23 @@ static void any_block_sizes_and_flush_support_will_do(void **state)
     }
 }
 
+static void a_server_without_flush_is_sent_none(void **state)
+{
+    (void)state;
+    serve("eval 'get_size=echo 1M' 'pread=exit 1' 'pwrite=cat >/dev/null'");
+    struct device *device = exercise_open(URI);
+    assert_int_equal(exercise_write(device, 0, 1), 0);
+    assert_int_equal(device_flush(device), 0);
+    assert_int_equal(exercise_read(device, 0), -EIO);
+    device_close(device);
+}
+
 static void tls_needs_the_right_key(void **state)
 {
     (void)state;
     file_put("right.psk", "host:%064d\n", 1);
     file_put("wrong.psk", "host:%064d\n", 2);
-    serve("--tls=require --tls-psk=right.psk", "");
+    serve("--tls=require --tls-psk=right.psk file image");
     exercise_refusal(URI, -EHOSTUNREACH, "TLS");
     exercise_refusal("nbds+unix://host@/?socket=socket&tls-psk-file=wrong.psk", -EHOSTUNREACH,
                      "cannot connect");
@@ -70,16 +81,16 @@ static void unfit_exports_are_refused(void **state)
 {
     (void)state;
     exercise_refusal("nbd+unix:///?socket=absent", -EHOSTUNREACH, "cannot connect");
-    serve("-r", "");
+    serve("-r file image");
     exercise_refusal(URI, -EROFS, "read-only");
     kill_server();
-    serve("--filter=blocksize-policy", "blocksize-minimum=65536 blocksize-preferred=65536");
+    serve("--filter=blocksize-policy file image blocksize-minimum=65536 blocksize-preferred=65536");
     exercise_refusal(URI, -EINVAL, "block sizes");
 }
 
 static struct device *open_and_flush(void)
 {
-    serve("", "");
+    serve("file image");
     struct device *device = exercise_open(URI);
     assert_int_equal(exercise_write(device, 0, 1), 0);
     assert_int_equal(device_flush(device), 0);
@@ -91,12 +102,12 @@ static void a_restart_goes_unnoticed_only_with_all_writes_flushed(void **state)
     (void)state;
     struct device *device = open_and_flush();
     kill_server();
-    serve("", "");
+    serve("file image");
     assert_int_equal(exercise_read(device, 0), 1);
 
     assert_int_equal(exercise_write(device, MIB, 2), 0);
     kill_server();
-    serve("", "");
+    serve("file image");
     assert_int_equal(device_flush(device), -ENOTCONN);
     assert_int_equal(exercise_read(device, MIB), -ENOTCONN);
     device_close(device);
@@ -108,7 +119,7 @@ static void another_export_at_the_same_address_is_not_taken_for_it(void **state)
     struct device *device = open_and_flush();
     kill_server();
     file_make_image("image", BENCH_HDD_BYTES);
-    serve("", "");
+    serve("file image");
     assert_int_equal(exercise_read(device, MIB), -ENOTCONN);
     device_close(device);
 }
@@ -131,14 +142,14 @@ static void a_member_that_returns_catches_up_unasked(void **state)
     bench->config.source = device_source_system();
     file_make_image("ssd", BENCH_SSD_BYTES);
     file_make_image("near", BENCH_HDD_BYTES);
-    serve("", "");
+    serve("file image");
     pool_bench_format(bench);
     pool_bench_start(bench);
     kill_server();
     assert_done(bench, pool_bench_write(bench, 7));
     assert_string_equal(pool_bench_members(bench), "ox");
 
-    serve("", "");
+    serve("file image");
     for (uint64_t deadline_ns = clock_now_ns() + 100 * NS_PER_S;
          strcmp(pool_bench_members(bench), "oo") != 0; usleep(10000))
         assert_true(clock_now_ns() < deadline_ns);
@@ -185,7 +196,8 @@ int main(void)
 {
     log_set_level(LOG_LEVEL_ERROR);
     const struct CMUnitTest tests[] = {
-        TEST(any_block_sizes_and_flush_support_will_do),
+        TEST(block_sizes_are_honoured_and_fua_is_optional),
+        TEST(a_server_without_flush_is_sent_none),
         TEST(tls_needs_the_right_key),
         TEST(unfit_exports_are_refused),
         TEST(a_restart_goes_unnoticed_only_with_all_writes_flushed),
