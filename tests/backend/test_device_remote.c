@@ -19,8 +19,7 @@ static void serve(const char *words)
 {
     unlink("socket");
     unlink("pid");
-    server =
-        program_start("log", "nbdkit -f -U socket -P pid %s", words);
+    server = program_start("log", "nbdkit -f -U socket -P pid %s", words);
     for (uint64_t deadline_ns = clock_now_ns() + 60 * NS_PER_S; access("pid", F_OK); usleep(2000))
         assert_true(clock_now_ns() < deadline_ns);
 }
@@ -38,7 +37,7 @@ static void block_sizes_are_honoured_and_fua_is_optional(void **state)
     static const char *const servers[] = {
         "file image",
         ("--filter=blocksize-policy file image blocksize-minimum=4096 blocksize-preferred=4096 "
-        "blocksize-maximum=8192 blocksize-error-policy=error"),
+         "blocksize-maximum=8192 blocksize-error-policy=error"),
         "--filter=fua file image",
     };
     for (size_t i = 0; i < ARRAY_LENGTH(servers); i++) {
