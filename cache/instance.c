@@ -210,6 +210,7 @@ void instance_report(struct instance *instance, struct stats_sink *sink)
     stats_counter(sink, "staged_bytes", ram.counts.staged_bytes);
     read_lists_report(&ram.lists, sink);
     stage_size_report(&ram.stage_size, sink);
+    log_offer_report(&ram.offer, sink);
     streams_report(&streams, sink);
     if (instance->log)
         stride_log_report(instance->log, sink);

@@ -12,11 +12,11 @@
 const char *const trace_format_names[FORMAT_COUNT] = {"auto", "csv", "msr",
                                                       "spc",  "fio", "blkparse"};
 
-/* `names` has a space after each. */
+/* `names` has a bar after each. */
 static bool is_one_of(const char *word, const char *names)
 {
     for (size_t length; *names; names += length + 1) {
-        length = strcspn(names, " ");
+        length = strcspn(names, "|");
         if (strlen(word) == length && strncasecmp(word, names, length) == 0)
             return true;
     }
@@ -25,17 +25,25 @@ static bool is_one_of(const char *word, const char *names)
 
 static enum line_kind kind_of(const char *operation)
 {
-    if (is_one_of(operation, "r read "))
+    if (is_one_of(operation, "r|read|"))
         return LINE_READ;
-    if (is_one_of(operation, "w write "))
+    if (is_one_of(operation, "w|write|"))
         return LINE_WRITE;
-    return is_one_of(operation, "trim discard flush sync datasync ") ? LINE_OTHER_REQUEST
+    return is_one_of(operation, "trim|discard|flush|sync|datasync|") ? LINE_OTHER_REQUEST
                                                                      : LINE_NOTHING;
 }
 
 static uint64_t name_hash(const char *name)
 {
     return crc32c(0, name, strlen(name));
+}
+
+static uint64_t host_hash(const char *name)
+{
+    uint64_t hash = 0;
+    for (; *name; name++)
+        hash = hash_u64(hash + (unsigned)tolower((unsigned char)*name));
+    return hash;
 }
 
 static int read_request(const char *operation, const char *offset, const char *length,
@@ -62,8 +70,8 @@ static int wrong_count(const struct fields *fields, const char *expected, struct
 /* Takes the order of the columns from a header that names them. */
 static bool read_csv_header(struct format_state *state, const struct fields *fields)
 {
-    static const char *const names[COLUMN_COUNT] = {"time_us time ", "op operation ", "offset ",
-                                                    "length size "};
+    static const char *const names[COLUMN_COUNT] = {"time_us|time us|time-us|timeus|time|",
+                                                    "op|operation|", "offset|", "length|size|"};
     unsigned columns[COLUMN_COUNT];
     for (unsigned column = 0; column < COLUMN_COUNT; column++) {
         unsigned at = 0;
@@ -107,7 +115,7 @@ static int read_msr(const struct fields *fields, struct trace_line *line, struct
     int result = field_time_us(fields->at[0], MSR_TICK_US, &line->time_us, error);
     if (result || (result = field_integer(fields->at[2], "disk number", &disk, error)))
         return result;
-    line->volume = name_hash(fields->at[1]) << 32 ^ disk;
+    line->volume = host_hash(fields->at[1]) << 16 ^ disk;
     return read_request(fields->at[3], fields->at[4], fields->at[5], line, error);
 }
 
@@ -132,7 +140,7 @@ static int read_fio(struct format_state *state, const struct fields *words, stru
                     struct error *error)
 {
     if (is_fio_header(words)) {
-        if (!is_one_of(words->at[2], "2 3 "))
+        if (!is_one_of(words->at[2], "2|3|"))
             return error_set(error, EINVAL, "only versions 2 and 3 of fio's iolog are known");
         state->fio_version = (unsigned)(words->at[2][0] - '0');
         return 0;
@@ -142,9 +150,9 @@ static int read_fio(struct format_state *state, const struct fields *words, stru
     bool timed = state->fio_version == 3;
     int result = timed ? field_time_us(words->at[0], 1, &state->fio_time_us, error) : 0;
     const char *const *word = words->at + timed;
-    if (result || is_one_of(word[1], "add open close "))
+    if (result || is_one_of(word[1], "add|open|close|"))
         return result;
-    if (is_one_of(word[1], "wait ")) {
+    if (is_one_of(word[1], "wait|")) {
         uint64_t wait_us = 0;
         result = field_time_us(word[2], 1, &wait_us, error);
         state->fio_time_us += wait_us;
@@ -170,8 +178,8 @@ static int read_blkparse(struct format_state *state, const struct fields *words,
 {
     if (!is_blkparse_event(words)) {
         state->blkparse_in_summary |=
-            strncmp(words->at[0], "CPU", 3) == 0 || is_one_of(words->at[0], "total throughput ");
-        if (state->blkparse_in_summary || is_one_of(words->at[0], "input "))
+            strncmp(words->at[0], "CPU", 3) == 0 || is_one_of(words->at[0], "total|throughput|");
+        if (state->blkparse_in_summary || is_one_of(words->at[0], "input|"))
             return 0;
         return wrong_count(words, "an event in blkparse's default layout", error);
     }
@@ -214,18 +222,23 @@ static enum trace_format detect(const struct format_state *state, const struct f
     return FORMAT_AUTO;
 }
 
+static unsigned number_count(const struct fields *fields)
+{
+    unsigned count = 0;
+    for (unsigned i = 0; i < fields->count; i++)
+        count += field_is_number(fields->at[i]);
+    return count;
+}
+
 /* A title or a header, unlike a damaged first request, has no column that is a number. */
 static bool is_heading(const char *text, const struct fields *fields, const struct fields *words)
 {
-    if (is_fio_header(words) || is_blkparse_event(words))
+    if (is_fio_header(words) || is_blkparse_event(words) || number_count(words) > 3)
         return false;
     if (fields->count == 1 || !strpbrk(text, ",;\t|"))
         return !isdigit((unsigned char)*words->at[0]) && !kind_of(words->at[0]) &&
                !kind_of(words->at[1]);
-    for (unsigned i = 0; i < fields->count; i++)
-        if (field_is_number(fields->at[i]))
-            return false;
-    return true;
+    return number_count(fields) == 0;
 }
 
 int format_read_line(struct format_state *state, const char *text, struct trace_line *line,

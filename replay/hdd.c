@@ -52,9 +52,12 @@ static struct hdd_command *command_at(struct list *link)
 
 static void answer(struct hdd *hdd, struct hdd_command *command)
 {
-    if (!command->answered)
-        io_queue_finish(&hdd->waiting, &command->ticket);
+    if (command->answered)
+        return;
     command->answered = true;
+    io_queue_finish(&hdd->waiting, &command->ticket);
+    if (command->answer)
+        command->answer(command);
 }
 
 static bool answer_cached_writes(struct hdd *hdd)

@@ -11,8 +11,9 @@
 #define NEVER_NS UINT64_MAX
 
 struct hdd_command {
-    struct device_io io;                       /* its kind, class, offset, length and depth */
-    void (*done)(struct hdd_command *command); /* once the platter has been read or written */
+    struct device_io io;                         /* its kind, class, offset, length and depth */
+    void (*done)(struct hdd_command *command);   /* once the platter has been read or written */
+    void (*answer)(struct hdd_command *command); /* if not NULL: once the drive has replied */
     void *context;
 
     struct io_ticket ticket;

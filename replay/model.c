@@ -1,5 +1,6 @@
 #include "replay/model.h"
 
+#include "backend/pool/journal_area.h"
 #include "base/memory.h"
 #include "base/size.h"
 
@@ -42,15 +43,19 @@ int model_create(const struct play_setup *setup, uint64_t span_bytes, struct pla
     for (unsigned i = 0; i < model->shard_count; i++) {
         read_lists_init(&model->shards[i].lists, variants[POLICY_READ_LISTS],
                         setup->ram_bytes / SEGMENT_BYTES / model->shard_count);
-        stage_size_init(&model->shards[i].stage_size, variants[POLICY_STAGE_SIZE],
-                        (setup->ram_bytes + setup->log_bytes) / model->shard_count);
+        stage_size_init(&model->shards[i].stage_size, variants[POLICY_STAGE_SIZE]);
+        log_offer_init(&model->shards[i].offer, variants[POLICY_LOG_OFFER],
+                       setup->log_bytes / model->shard_count);
     }
     model->streams = streams_create(variants[POLICY_PRESTAGE], setup->ram_bytes);
 
-    model->modified_limit_bytes = setup->journal_bytes / 100 * JOURNAL_LIVE_PERCENT;
+    uint64_t stripe_log_bytes = journal_area_slot_count(setup->journal_bytes) *
+                                journal_area_slot_bytes(setup->journal_bytes);
+    model->modified_limit_bytes =
+        (setup->journal_bytes - stripe_log_bytes) / 100 * JOURNAL_LIVE_PERCENT;
     write_order_init(&model->order, variants[POLICY_WRITE_ORDER], 1);
     destage_rate_init(&model->rate, variants[POLICY_DESTAGE_RATE]);
-    for (unsigned i = 0; i < DESTAGE_LANES; i++)
+    for (unsigned i = 0; i < MODEL_LANES; i++)
         model->lanes[i].model = model;
     *created = model;
     return 0;
@@ -108,6 +113,19 @@ void model_release(struct model *model, struct model_track *track)
     free(track);
 }
 
+static void offer_to_log(struct model *model, const struct model_track *track)
+{
+    const struct read_node *node = &track->read_node;
+    uint64_t number = track->entry.key;
+    uint16_t segments = log_offer_choose(&model_shard(model, number)->offer, number,
+                                         segments_covered(track->in_ram), node->used);
+    if (!segments)
+        return;
+    stride_policy_admit(model->log, number, segments,
+                        node->reused ? STRIDE_CLAIM_REUSED : STRIDE_CLAIM_NONE, NULL);
+    stride_policy_settle(model->log);
+}
+
 static void demote(struct model *model, struct read_lists *lists)
 {
     struct read_node *node = read_lists_demote(lists);
@@ -116,13 +134,10 @@ static void demote(struct model *model, struct read_lists *lists)
         streams_note_loss(model->streams, node->stream);
         model->result->wasted_prestage_bytes += sectors_bytes(track->in_ram);
     }
-    uint16_t whole = segments_filled(track->in_ram & ~track->modified);
-    if (model->log && whole && read_node_is_for_log(node, model->setup->admit_sequential)) {
-        stride_policy_admit(model->log, track->entry.key, whole,
-                            node->reused ? STRIDE_CLAIM_REUSED : STRIDE_CLAIM_NONE, NULL);
-        stride_policy_settle(model->log);
-    }
+    if (model->log && read_node_is_for_log(node, model->setup->admit_sequential))
+        offer_to_log(model, track);
     track->in_ram = 0;
+    *node = (struct read_node){0};
     model_release(model, track);
 }
 

@@ -6,18 +6,19 @@
 
 #include "base/table.h"
 #include "cache/policy/destage_rate.h"
+#include "cache/policy/log_offer.h"
 #include "cache/policy/read_lists.h"
 #include "cache/policy/stage_size.h"
 #include "cache/policy/streams.h"
 #include "cache/policy/write_order.h"
 #include "cache/policy/write_runs.h"
 #include "cache/policy/write_throttle.h"
+#include "cache/sectors.h"
 #include "cache/stride/policy.h"
 #include "replay/hdd.h"
-#include "replay/masks.h"
 #include "replay/player.h"
 
-#define DESTAGE_LANES 2U
+#define MODEL_LANES 2U
 
 /* It exists while any of its masks is not empty. */
 struct model_track {
@@ -34,6 +35,7 @@ struct model_track {
 struct model_shard {
     struct read_lists lists;
     struct stage_size stage_size;
+    struct log_offer offer;
 };
 
 struct model_lane {
@@ -62,12 +64,12 @@ struct model {
     struct write_order order;
     struct destage_rate rate;
     struct write_throttle throttle;
-    struct model_lane lanes[DESTAGE_LANES];
+    struct model_lane lanes[MODEL_LANES];
 };
 
 /* model.c */
 int model_create(const struct play_setup *setup, uint64_t span_bytes, struct play_result *result,
-                 struct model **model, struct error *error);
+                 struct model **created, struct error *error);
 /* The disk must be idle. Completes the result. */
 void model_destroy(struct model *model);
 
@@ -91,3 +93,26 @@ bool model_has_room(const struct model *model, const struct trace_request *reque
 uint64_t model_write(struct model *model, const struct trace_request *request);
 /* Starts the batches that are due, and tells when to call again at the latest. */
 uint64_t model_destage(struct model *model, bool urgent);
+
+static inline uint64_t first_track_of(const struct trace_request *request)
+{
+    return request->offset / TRACK_BYTES;
+}
+
+static inline uint64_t last_track_of(const struct trace_request *request)
+{
+    return (request->offset + request->length - 1) / TRACK_BYTES;
+}
+
+static inline sector_mask sectors_of_request(const struct trace_request *request, uint64_t track)
+{
+    uint64_t start = max_u64(request->offset, track * TRACK_BYTES);
+    uint64_t end = min_u64(request->offset + request->length, (track + 1) * TRACK_BYTES);
+    return sectors_of_bytes(start, end - start);
+}
+
+static inline uint64_t sectors_bytes(sector_mask sectors)
+{
+    int count = __builtin_popcountll((uint64_t)sectors) + __builtin_popcountll(sectors >> 64);
+    return (uint64_t)count * SECTOR_BYTES;
+}

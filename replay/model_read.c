@@ -138,9 +138,11 @@ static void look_up_track(struct model *model, uint64_t number, sector_mask want
     struct model_track *track = model_find(model, number);
     struct sources sources = locate(model, number, wanted);
     enum stream_found found = FOUND_HIT;
-    stage_size_note_read(&shard->stage_size, number, segments_touched(wanted));
+    if (track && sources.ram | sources.staging)
+        stage_size_note_read(&shard->stage_size, &track->read_node, segments_touched(wanted));
     if (track && track->in_ram &&
-        read_lists_hit(&shard->lists, &track->read_node) == READ_HIT_CANDIDATE)
+        read_lists_hit(&shard->lists, &track->read_node, segments_touched(wanted)) ==
+            READ_HIT_CANDIDATE)
         found = FOUND_CANDIDATE;
     if (track && sources.staging) {
         track->awaited = true;
@@ -161,41 +163,69 @@ static void look_up_track(struct model *model, uint64_t number, sector_mask want
     model->result->disk_bytes += sectors_bytes(sources.staging | sources.disk);
 }
 
-static void stage_miss(struct model *model, const struct trace_request *request,
-                       const struct lookup *lookup, bool sequential)
+static struct stage_plan plan_miss(struct model *model, const struct lookup *lookup,
+                                   const struct stream_advice *advice)
 {
-    uint64_t first = first_track_of(request), last = last_track_of(request);
+    if (!lookup->needs_disk)
+        return (struct stage_plan){0};
     struct model_shard *shard = model_shard(model, lookup->first_missed);
-    struct stage_plan plan = {0};
-    if (lookup->needs_disk && sequential) {
+    if (advice->sequential) {
         read_lists_note_sequential_miss(&shard->lists);
-        plan.whole_track = true;
-    } else if (lookup->needs_disk) {
-        plan = stage_size_plan(&shard->stage_size, lookup->first_missed, lookup->last_missed, true);
+        return (struct stage_plan){.whole_track = true};
     }
+    return stage_size_plan(
+        &shard->stage_size,
+        &(struct stage_miss){advice->head.requests, advice->head.segments, true,
+                             model->log ? 0 : read_lists_track_price(&shard->lists)});
+}
 
-    struct stager stager = {model, IO_CLIENT, .gap_tracks_max = STAGE_NEIGHBOURS_MAX};
-    uint64_t from = first, to = last;
-    if (lookup->needs_disk) {
-        from = min_u64(first,
-                       lookup->first_missed - min_u64(plan.tracks_before, lookup->first_missed));
-        to = clamp_u64(lookup->last_missed + plan.tracks_after, last, model->track_count - 1);
+static void stage_neighbour(struct stager *stager, uint64_t number, uint8_t guess)
+{
+    if (!locate(stager->model, number, ALL_SECTORS).disk)
+        return;
+    stage_track(stager, number, ALL_SECTORS, ARRIVAL_NEIGHBOUR, false);
+    model_find(stager->model, number)->read_node.guess = guess;
+}
+
+static void stage_asked(struct stager *stager, uint64_t number, sector_mask asked, bool whole_track,
+                        uint8_t guess, enum arrival arrival)
+{
+    struct model *model = stager->model;
+    sector_mask wanted = sectors_widen_to_segments(asked);
+    struct sources sources = locate(model, number, asked);
+    if (!(sources.journal | sources.log | sources.disk))
+        return;
+    struct read_node *node = &model_find_or_add(model, number)->read_node;
+    node->used |= segments_touched(asked);
+    if (!sources.disk) {
+        wanted &= ~locate(model, number, wanted).disk;
+    } else if (whole_track) {
+        wanted = ALL_SECTORS;
+        node->guess = guess;
     }
-    for (uint64_t number = from; number <= to; number++) {
-        if (number < first || number > last) {
-            stage_track(&stager, number, ALL_SECTORS, ARRIVAL_NEIGHBOUR, false);
-            continue;
-        }
-        sector_mask wanted = sectors_of_request(request, number);
-        bool from_disk = locate(model, number, wanted).disk != 0;
-        if (from_disk)
-            wanted = plan.whole_track ? ALL_SECTORS : sectors_of_segments(segments_touched(wanted));
-        else
-            wanted = sectors_of_segments(segments_touched(wanted)),
-            wanted &= ~locate(model, number, wanted).disk;
-        stage_track(&stager, number, wanted, sequential ? ARRIVAL_SEQUENTIAL : ARRIVAL_RANDOM,
-                    true);
+    stage_track(stager, number, wanted, arrival, true);
+}
+
+static void stage_miss(struct model *model, const struct trace_request *request,
+                       const struct lookup *lookup, const struct stream_advice *advice)
+{
+    struct stage_plan plan = plan_miss(model, lookup, advice);
+    struct stager stager = {model, IO_CLIENT, .gap_tracks_max = STAGE_AFTER_MAX};
+    uint64_t first = first_track_of(request), last = last_track_of(request);
+    for (unsigned back = min_u64(plan.tracks_before, lookup->first_missed); back; back--)
+        if (lookup->first_missed - back < first)
+            stage_neighbour(&stager, lookup->first_missed - back,
+                            stage_plan_guess(&plan, -(int)back));
+    for (uint64_t number = first; number <= last; number++) {
+        bool guesses = !advice->sequential && number == lookup->last_missed;
+        stage_asked(&stager, number, sectors_of_request(request, number), plan.whole_track,
+                    guesses ? stage_plan_guess(&plan, 0) : 0,
+                    advice->sequential ? ARRIVAL_SEQUENTIAL : ARRIVAL_RANDOM);
     }
+    uint64_t end = min_u64(lookup->last_missed + 1 + plan.tracks_after, model->track_count);
+    for (uint64_t number = last + 1; number < end; number++)
+        stage_neighbour(&stager, number,
+                        stage_plan_guess(&plan, (int)(number - lookup->last_missed)));
     submit_stage(&stager);
 }
 
@@ -221,7 +251,7 @@ void model_read(struct model *model, const struct trace_request *request)
         streams_arrive(model->streams, &advice);
 
     if (lookup.found == FOUND_MISS)
-        stage_miss(model, request, &lookup, advice.sequential);
+        stage_miss(model, request, &lookup, &advice);
     prestage(model, &advice);
 }
 

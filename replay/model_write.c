@@ -1,7 +1,6 @@
 #include "base/memory.h"
 #include "replay/model.h"
 
-#define BRIDGE_SECTORS_MAX 64U
 #define WRITE_BYTES_MAX MIB
 
 bool model_has_room(const struct model *model, const struct trace_request *request)
@@ -14,12 +13,14 @@ static void write_track(struct model *model, uint64_t number, sector_mask sector
 {
     struct model_track *track = model_find_or_add(model, number);
     if (track->modified)
-        write_order_rewrite(&model->order, &track->write_node, sequential);
+        write_order_rewrite(&model->order, &track->write_node, sequential,
+                            sectors & track->modified);
     else
         write_order_add(&model->order, &track->write_node, number, sequential);
     model->modified_bytes += sectors_bytes(sectors & ~track->modified);
     track->modified |= sectors;
     track->destaging &= ~sectors;
+    track->read_node.used |= segments_touched(sectors);
     if (model->log)
         stride_policy_invalidate(model->log, number, segments_touched(sectors));
     model_relist(model, track, ARRIVAL_MODIFIED);
@@ -88,20 +89,26 @@ static void write_range(struct model_lane *lane, struct hdd_command **last, uint
     hdd_submit(&lane->model->hdd, command);
 }
 
-/* Takes the first run out of `*rest`, with the small gaps that RAM can fill. */
-static sector_mask take_run(sector_mask *rest, sector_mask in_ram)
+/* The modified sectors, and the gaps that RAM can fill between them and the adjoining tracks'. */
+static sector_mask bridged(const struct model_lane *lane, unsigned index)
 {
-    unsigned first = sectors_first(*rest), end = first;
-    for (sector_mask gap = 0; *rest && !(gap & ~in_ram);) {
-        unsigned next = sectors_first(*rest);
-        gap = sectors_between(end, next);
-        if (next - end > BRIDGE_SECTORS_MAX || gap & ~in_ram)
-            break;
-        sector_mask beyond = ~*rest & sectors_between(next, TRACK_SECTORS);
-        end = beyond ? sectors_first(beyond) : TRACK_SECTORS;
-        *rest &= sectors_between(end, TRACK_SECTORS);
-    }
-    return sectors_between(first, end);
+    const struct model_track *track = lane->tracks[index];
+    const struct model_track *before = index > 0 ? lane->tracks[index - 1] : NULL;
+    const struct model_track *after =
+        index + 1 < lane->track_count ? lane->tracks[index + 1] : NULL;
+    bool joins_before =
+        before && before->entry.key + 1 == track->entry.key &&
+        sectors_end(~before->in_ram & ~before->modified) < sectors_end(before->modified);
+    bool joins_after =
+        after && after->entry.key - 1 == track->entry.key &&
+        sectors_first(~after->in_ram & ~after->modified) > sectors_first(after->modified);
+
+    sector_mask sectors = track->modified, gaps = ~sectors;
+    for (struct sector_run gap; sectors_take_run(&gaps, &gap);)
+        if (!(sectors_of_run(gap) & ~track->in_ram) && (gap.first > 0 || joins_before) &&
+            (gap.first + gap.count < TRACK_SECTORS || joins_after))
+            sectors |= sectors_of_run(gap);
+    return sectors;
 }
 
 static int compare_tracks(const void *a, const void *b)
@@ -124,18 +131,16 @@ static void start_batch(struct model_lane *lane, const struct destage_plan *plan
     for (unsigned i = 0; i < lane->track_count; i++) {
         struct model_track *track = lane->tracks[i];
         track->destaging = track->modified;
-        for (sector_mask rest = track->modified; rest;) {
-            sector_mask run = take_run(&rest, track->in_ram);
-            write_range(lane, &last,
-                        track->entry.key * TRACK_BYTES + sectors_first(run) * SECTOR_BYTES,
-                        sectors_bytes(run), plan->depth);
-        }
+        sector_mask sectors = bridged(lane, i);
+        for (struct sector_run run; sectors_take_run(&sectors, &run);)
+            write_range(lane, &last, track->entry.key * TRACK_BYTES + run.first * SECTOR_BYTES,
+                        run.count * SECTOR_BYTES, plan->depth);
     }
 }
 
 uint64_t model_destage(struct model *model, bool urgent)
 {
-    for (unsigned i = 0; i < DESTAGE_LANES && write_order_count(&model->order); i++) {
+    for (unsigned i = 0; i < MODEL_LANES && write_order_count(&model->order); i++) {
         if (model->lanes[i].track_count)
             continue;
         struct destage_view view = {

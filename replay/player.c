@@ -12,8 +12,8 @@
 struct flight {
     const struct trace_request *request; /* NULL in a free one */
     uint64_t started_ns;
-    uint64_t answer_ns;         /* NEVER_NS while it waits for the disk */
-    struct hdd_command command; /* if there is no cache */
+    uint64_t answer_ns;    /* NEVER_NS while it waits for the disk */
+    const struct hdd *hdd; /* if it goes straight there */
 };
 
 struct player {
@@ -54,9 +54,30 @@ static void answer_after(struct flight *flight, uint64_t time_ns)
     flight->answer_ns = time_ns + REQUEST_NS + flight->request->length / BYTES_PER_NS;
 }
 
-static void finish_uncached(struct hdd_command *command)
+static void answer_uncached(struct hdd_command *command)
 {
-    answer_after(container_of(command, struct flight, command), now_ns(command->context));
+    struct flight *flight = command->context;
+    answer_after(flight, flight->hdd->now_ns);
+}
+
+static void free_command(struct hdd_command *command)
+{
+    free(command);
+}
+
+static void start_uncached(struct hdd *hdd, struct flight *flight)
+{
+    const struct trace_request *request = flight->request;
+    struct hdd_command *command = must_calloc(1, sizeof *command);
+    *command = (struct hdd_command){
+        .io = {request->is_write ? IO_WRITE : IO_READ, IO_CLIENT, request->offset,
+               .length = request->length},
+        .done = free_command,
+        .answer = answer_uncached,
+        .context = flight,
+    };
+    flight->hdd = hdd;
+    hdd_submit(hdd, command);
 }
 
 static void start(struct player *player, const struct trace_request *request)
@@ -69,13 +90,7 @@ static void start(struct player *player, const struct trace_request *request)
     player->stalled_ns = NEVER_NS;
     player->in_flight++;
     if (player->setup->uncached) {
-        flight->command = (struct hdd_command){
-            .io = {request->is_write ? IO_WRITE : IO_READ, IO_CLIENT, request->offset,
-                   .length = request->length},
-            .done = finish_uncached,
-            .context = player,
-        };
-        hdd_submit(&player->model->hdd, &flight->command);
+        start_uncached(&player->model->hdd, flight);
     } else if (request->is_write) {
         answer_after(flight, now_ns(player) + model_write(player->model, request));
     } else {

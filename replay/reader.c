@@ -44,6 +44,16 @@ static int add_request(struct trace_reader *reader, const struct trace_line *lin
     return trace_append(reader->trace, request, error);
 }
 
+/* A row that begins with a spreadsheet's error, such as #REF! or #N/A, is none. */
+static bool is_comment(const char *text)
+{
+    if (*text != '#')
+        return false;
+    size_t length = strspn(text + 1, "ABCDEFGHIJKLMNOPQRSTUVWXYZ/0!?");
+    return length < 3 || !text[1 + length] || !strchr(",;\t", text[1 + length]) ||
+           !strpbrk(text + 1 + length, "0123456789");
+}
+
 static int end_line(struct trace_reader *reader, struct error *error)
 {
     reader->line[reader->line_length] = '\0';
@@ -52,7 +62,7 @@ static int end_line(struct trace_reader *reader, struct error *error)
     if (strncmp(text, UTF8_MARK, strlen(UTF8_MARK)) == 0)
         text += strlen(UTF8_MARK);
     text += strspn(text, " ");
-    if (*text == '#')
+    if (is_comment(text))
         return 0;
 
     struct trace_line line;

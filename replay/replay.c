@@ -14,7 +14,12 @@ static int load(const struct replay_options *options, struct trace *trace,
                                                        options->seed, trace, error)
                                    : trace_read_file(trace, options->path, options->format,
                                                      options->limit, progress, error);
-    return result ? result : trace_pack(trace, options->region_bytes, error);
+    if (result || (result = trace_pack(trace, options->region_bytes, error)))
+        return result;
+    if (options->common.timed && trace->count > 1 && trace->requests[trace->count - 1].time_us == 0)
+        return error_set(error, EINVAL,
+                         "the trace has no times; add a column time_us or leave out --timed");
+    return 0;
 }
 
 static int save_chart(const struct sweep *sweep, const char *path, struct error *error)

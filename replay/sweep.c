@@ -95,6 +95,6 @@ struct run_text sweep_label(const struct sweep *sweep, const struct sweep_run *r
                  axis_name(kind), sweep_value_text(run, kind).text);
     }
     if (!label.text[0])
-        snprintf(label.text, sizeof label.text, "cached");
+        snprintf(label.text, sizeof label.text, sweep->baselines ? "as given" : "cached");
     return label;
 }

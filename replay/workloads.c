@@ -102,19 +102,26 @@ static struct trace_request next_random_writes(struct generator *generator)
 
 static struct trace_request next_hot_writes(struct generator *generator)
 {
-    if (chance(generator, 20))
-        return run_on(generator, 0, 64 * KIB, GIB, true);
-    return request_at(popular_segment(generator, GIB), SEGMENT_BYTES, true);
+    if (chance(generator, 25))
+        return next_random_writes(generator);
+    uint64_t segment = hash_u64(below(generator, 24 * MIB / SEGMENT_BYTES));
+    return request_at(segment % (SPAN_BYTES / SEGMENT_BYTES) * SEGMENT_BYTES, SEGMENT_BYTES, true);
 }
 
-/* Writes for a tenth of the time, at twenty times the pace of the reads that never stop. */
+static struct trace_request next_mixed_writes(struct generator *generator)
+{
+    if (chance(generator, 20))
+        return run_on(generator, below(generator, 4), 64 * KIB, GIB, true);
+    return next_hot_writes(generator);
+}
+
+/* Half a minute of light load, then a second of writes at twenty-five times the pace. */
 static struct trace_request next_bursts(struct generator *generator)
 {
-    bool in_burst = generator->index % 30000 >= 9000;
-    bool is_write = in_burst && generator->index % 21 != 0;
-    struct trace_request request =
-        request_at(popular_segment(generator, 4 * GIB), SEGMENT_BYTES, is_write);
-    request.time_us = in_burst ? 500 : 10000;
+    bool in_burst = generator->index % 5500 >= 3000;
+    struct trace_request request = next_random_writes(generator);
+    request.is_write = in_burst || chance(generator, 30);
+    request.time_us = in_burst ? 400 : 10000;
     return request;
 }
 
@@ -125,8 +132,9 @@ static const struct workload workloads[] = {
     {"files", "files of 32 to 512 KiB, each read whole", 400000, 8, next_files},
     {"random-reads", "skewed 4 KiB reads that have no neighbours", 400000, 8, next_random_reads},
     {"random-writes", "uniform 4 KiB writes", 400000, 32, next_random_writes},
-    {"hot-writes", "skewed 4 KiB writes beside a sequential writer", 400000, 32, next_hot_writes},
-    {"bursts", "steady reads and bursts of writes; for --timed", 300000, 64, next_bursts},
+    {"hot-writes", "4 KiB writes, 3 in 4 of them to a hot 24 MiB", 400000, 32, next_hot_writes},
+    {"mixed-writes", "the same beside 4 sequential writers", 400000, 32, next_mixed_writes},
+    {"bursts", "a light load with bursts of writes; for --timed", 300000, 64, next_bursts},
 };
 
 const struct workload *workload_at(size_t index)

@@ -28,7 +28,7 @@ static uint64_t oldest_group_end(const struct stream_state *state)
 static void change(struct stream_state *state, const struct amp_rules *rules, int amount,
                    int trigger)
 {
-    if (rules->variant != PRESTAGE_AMP)
+    if (rules->variant == PRESTAGE_FIXED)
         return;
     amount += state->amount;
     trigger += state->trigger;
@@ -46,6 +46,16 @@ static bool is_news(uint64_t *counted_end, uint64_t track, uint64_t end)
     return true;
 }
 
+/* By the plain rule a stream regains in one group what a loss takes, and so never yields. */
+static void shrink_for_loss(struct stream_state *state, const struct amp_rules *rules, int step)
+{
+    if (rules->variant == PRESTAGE_AMP)
+        change(state, rules, -(int)max_u64(state->amount / 4, step),
+               -(int)max_u64(state->trigger / 2, step));
+    else
+        change(state, rules, -step, -step);
+}
+
 static void adapt(struct stream_state *state, const struct amp_rules *rules,
                   const struct stream_read *read, bool lost, struct streams_figures *counts)
 {
@@ -57,12 +67,13 @@ static void adapt(struct stream_state *state, const struct amp_rules *rules,
     if ((lost || (was_prestaged && read->found == FOUND_MISS)) &&
         is_news(&state->lost_end, track, state->prestaged_end)) {
         counts->losses++;
-        change(state, rules, -step, -step);
+        shrink_for_loss(state, rules, step);
     }
+    int growth = rules->variant == PRESTAGE_AMP && track < state->lost_end ? 0 : step;
     if (state->groups && read->found == FOUND_MISS_STAGING &&
         is_news(&state->late_end, track, oldest_group_end(state))) {
         counts->late_stages++;
-        change(state, rules, 0, step);
+        change(state, rules, 0, growth);
     }
     if (read->found == FOUND_CANDIDATE && is_news(&state->crowded_end, track, last + 1)) {
         counts->candidate_hits++;
@@ -70,7 +81,7 @@ static void adapt(struct stream_state *state, const struct amp_rules *rules,
     }
     while (state->groups && last + 1 >= oldest_group_end(state)) {
         state->groups &= ~((uint64_t)UINT8_MAX << 8 * (group_count(state) - 1));
-        change(state, rules, step, 0);
+        change(state, rules, growth, 0);
     }
 }
 
@@ -81,8 +92,14 @@ void amp_read(struct stream_state *state, const struct amp_rules *rules,
     adapt(state, rules, read, lost, counts);
 
     uint64_t end = divide_up(read->offset + read->length, TRACK_BYTES);
+    /* What follows a lost track is likely gone too, so prestaging starts again from here. */
+    if (read->found == FOUND_MISS) {
+        state->groups = 0;
+        state->prestaged_end = end;
+    }
     state->prestaged_end = max_u64(state->prestaged_end, end);
     advice->first_track = state->prestaged_end;
+
     while (end + state->trigger >= state->prestaged_end && group_count(state) < GROUPS_MAX) {
         state->groups = state->groups << 8 | state->amount;
         state->prestaged_end += state->amount;

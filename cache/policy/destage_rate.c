@@ -5,16 +5,16 @@
 #include "cache/policy/write_throttle.h"
 
 #define HIGH_FIRST 0.80
-#define HIGH_MIN 0.40
+#define HIGH_MIN 0.50
 #define HIGH_MAX 0.88
 #define LOW_DISTANCE 0.10 /* below the high threshold */
 #define HIGH_STEP 0.02
 #define NEARLY_FULL (WRITE_THROTTLE_PERCENT / 100.0)
 #define CALM_GROUPS 1024U /* destaged with room to spare before the thresholds advance */
 
-#define BATCH_NS (250 * NS_PER_MS)
+#define BATCH_NS (120 * NS_PER_MS)
 #define IDLE_BATCH_NS (50 * NS_PER_MS)
-#define BATCH_GROUPS_MIN 4U
+#define BATCH_GROUPS_MIN 8U
 #define GROUP_FIRST_NS (4 * NS_PER_MS)
 #define RECHECK_NS (100 * NS_PER_MS)
 

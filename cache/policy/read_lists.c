@@ -31,6 +31,7 @@ void read_lists_reset(struct read_lists *lists)
     lists->adapting = false;
     lists->direction = 0;
     lists->direction_segments = 0;
+    lists->recent_bottom_hits = lists->recent_demoted = 0;
     lists->sequential_misses = 0;
 }
 
@@ -53,7 +54,7 @@ void read_lists_insert(struct read_lists *lists, struct read_node *node, unsigne
     node->segments = segments;
     node->unread = arrival == ARRIVAL_PRESTAGED;
     node->sequential = node->unread || arrival == ARRIVAL_SEQUENTIAL;
-    node->candidate = node->reused = false;
+    node->candidate = false;
     if (arrival == ARRIVAL_MODIFIED)
         node->list = LIST_MODIFIED;
     else if (node->sequential && lists->variant != READ_LISTS_LRU)
@@ -101,18 +102,22 @@ static void note_bottom_hit(struct read_lists *lists, enum read_list_kind kind)
     } else {
         lists->direction = lists->variant == READ_LISTS_SARC_GRADED ? graded_direction(lists) : -1;
         lists->sequential_misses = 0;
+        lists->recent_bottom_hits++;
     }
 }
 
-enum read_hit read_lists_hit(struct read_lists *lists, struct read_node *node)
+enum read_hit read_lists_hit(struct read_lists *lists, struct read_node *node, uint16_t segments)
 {
     enum read_hit hit = node->candidate ? READ_HIT_CANDIDATE
                         : node->unread  ? READ_HIT_PRESTAGED
                                         : READ_HIT_PLAIN;
     if (lists->adapting && node->list != LIST_MODIFIED && is_in_bottom(lists, node))
         note_bottom_hit(lists, node->list);
-    node->reused = !node->unread;
     node->unread = node->candidate = false;
+    node->reused |= !(segments & ~node->used);
+    /* What a stream has only passed through must not outlast what it has yet to read. */
+    if (node->sequential && segments & ~node->used && lists->variant != READ_LISTS_LRU)
+        return hit;
     list_remove(&node->link);
     make_newest(&lists->lists[node->list], node);
     return hit;
@@ -151,6 +156,25 @@ static void move_target(struct read_lists *lists, unsigned demoted)
         lists->direction = 0;
 }
 
+static void note_high_reuse_demotion(struct read_lists *lists, unsigned segments)
+{
+    lists->recent_demoted += segments;
+    if (lists->recent_demoted > 2 * (double)lists->capacity) {
+        lists->recent_demoted /= 2;
+        lists->recent_bottom_hits /= 2;
+    }
+}
+
+/* A track takes its share of the bottom's hits away for as long as the whole list takes to turn
+ * over. */
+double read_lists_track_price(const struct read_lists *lists)
+{
+    double hits_per_segment =
+        lists->recent_bottom_hits / (lists->recent_demoted + (double)lists->bottom);
+    return TRACK_SEGMENTS * hits_per_segment * (double)lists->lists[LIST_HIGH_REUSE].segments /
+           (double)lists->bottom;
+}
+
 struct read_node *read_lists_demote(struct read_lists *lists)
 {
     if (!lists->adapting) {
@@ -172,6 +196,8 @@ struct read_node *read_lists_demote(struct read_lists *lists)
     lists->counts.demoted_segments[node->list] += node->segments;
     if (node->unread)
         lists->counts.unread_segments += node->segments;
+    if (node->list == LIST_HIGH_REUSE)
+        note_high_reuse_demotion(lists, node->segments);
     if (node->list != LIST_MODIFIED)
         move_target(lists, node->segments);
     return node;

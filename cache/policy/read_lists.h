@@ -29,17 +29,22 @@ enum read_list_kind {
     LIST_KIND_COUNT,
 };
 
-/* The caller may read the fields, and sets `stream` itself. They stay valid after a demotion. */
+/*
+ * Zeroed when a track enters RAM. The caller sets `stream` and `guess`, adds what is written to
+ * `used`, and may read all fields. They stay valid after a demotion.
+ */
 struct read_node {
     struct list link;
     uint64_t stamp;
     uint32_t stream; /* of a prestaged track: the reference that streams_read() gave, or 0 */
+    uint16_t used;   /* the segments that clients have read or written */
+    uint8_t guess;   /* stage_plan_guess(), or 0 */
     uint8_t segments;
     uint8_t list;        /* enum read_list_kind */
     bool sequential : 1; /* the stride log does not want it */
     bool unread : 1;     /* prestaged, and not hit since */
     bool candidate : 1;  /* unread, and on its second pass */
-    bool reused : 1;     /* hit, beyond the read that it was staged for */
+    bool reused : 1;     /* some read asked only for what was used before */
 };
 
 struct read_list {
@@ -64,6 +69,7 @@ struct read_lists {
     double direction;            /* -1 to 1 */
     uint64_t direction_segments; /* to be demoted before the direction lapses */
     uint64_t sequential_misses;  /* since the last bottom hit on the high-reuse list */
+    double recent_bottom_hits, recent_demoted; /* on the high-reuse list; the latter in segments */
     struct read_lists_figures counts;
 };
 
@@ -86,7 +92,9 @@ enum read_hit {
     READ_HIT_CANDIDATE, /* the same, and it came only on the track's second pass */
 };
 
-enum read_hit read_lists_hit(struct read_lists *lists, struct read_node *node);
+/* A client reads these segments of a listed track. Call stage_size_note_read() afterwards. */
+enum read_hit read_lists_hit(struct read_lists *lists, struct read_node *node, uint16_t segments);
+
 /* A stream's read missed. Only the graded variant needs to know. */
 void read_lists_note_sequential_miss(struct read_lists *lists);
 
@@ -106,6 +114,9 @@ static inline uint64_t read_lists_segments(const struct read_lists *lists)
     return lists->lists[LIST_LOW_REUSE].segments + lists->lists[LIST_HIGH_REUSE].segments +
            lists->lists[LIST_MODIFIED].segments;
 }
+
+/* How many hits on other tracks it costs to let one more whole track pass through RAM. */
+double read_lists_track_price(const struct read_lists *lists);
 
 void read_lists_add_figures(const struct read_lists *lists, struct read_lists_figures *sum);
 void read_lists_report(const struct read_lists_figures *figures, struct stats_sink *sink);

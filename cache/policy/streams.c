@@ -167,27 +167,46 @@ static void follow_stream(struct streams *streams, unsigned part, const struct s
                  counts);
 }
 
+/* The run that a read begins, or makes of an earlier one. */
+static struct stream_head extend_run(const struct stream_head *earlier,
+                                     const struct stream_read *read)
+{
+    struct stream_head run = earlier ? *earlier
+                                     : (struct stream_head){round_down(read->offset, SEGMENT_BYTES),
+                                                            .volume = read->volume};
+    uint64_t end = read->offset + read->length;
+    /* Only progress counts, or reading one place again and again would make a stream. */
+    if (end <= run.next_offset)
+        return run;
+    uint64_t gained = divide_up(end, SEGMENT_BYTES) - divide_up(run.next_offset, SEGMENT_BYTES);
+    run.segments = min_u64(run.segments + gained, STREAM_RUN_SEGMENTS);
+    run.requests = min_u64(run.requests + 1, STREAM_RUN_REQUESTS);
+    run.next_offset = end;
+    return run;
+}
+
+static bool makes_stream(const struct streams *streams, const struct stream_head *run)
+{
+    return run->requests == STREAM_RUN_REQUESTS &&
+           (run->segments == STREAM_RUN_SEGMENTS || streams->variant == PRESTAGE_AMP_PLAIN);
+}
+
 void streams_read(struct streams *streams, const struct stream_read *read,
                   struct stream_advice *advice)
 {
     unsigned part = streams_part(read->volume, read->offset);
     uint64_t slack = min_u64(DISORDER_REQUESTS * read->length, DISORDER_BYTES_MAX);
     struct stream_head *found = find_run(streams, part, read->volume, read->offset, slack);
-    struct stream_head run = {read->offset + read->length, read->volume, .requests = 1};
-    const struct stream_state *known = NULL;
-    streams->parts[part].clock++;
-    if (found) {
-        /* Only progress counts, or reading one place again and again would make a stream. */
-        bool advances = run.next_offset > found->next_offset;
-        run.requests = min_u64(found->requests + advances, STREAM_RUN_REQUESTS);
-        run.next_offset = max_u64(run.next_offset, found->next_offset);
-        if (found->requests == STREAM_RUN_REQUESTS)
-            known = &streams->states[found - streams->heads];
+    struct stream_head run = extend_run(found, read);
+    const struct stream_state *known =
+        found && found->is_stream ? &streams->states[found - streams->heads] : NULL;
+    if (found)
         found->requests = 0;
-    }
+    streams->parts[part].clock++;
 
+    run.is_stream = known || makes_stream(streams, &run);
     advice->head = run;
-    advice->sequential = run.requests == STREAM_RUN_REQUESTS;
+    advice->sequential = run.is_stream;
     advice->reference = 0;
     advice->first_track = advice->track_count = 0;
     if (advice->sequential)

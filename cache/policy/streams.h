@@ -19,7 +19,8 @@
 #define STREAM_PARTS 64U
 #define STREAM_ZONE_BYTES (16 * MIB) /* this much of a volume lies in one part */
 
-#define STREAM_RUN_REQUESTS 7U /* in sequence make a stream */
+#define STREAM_RUN_REQUESTS 7U   /* in sequence make a stream */
+#define STREAM_RUN_SEGMENTS 255U /* except under the plain rule, they must also cover this much */
 #define STREAM_AMOUNT_FIRST 8U
 #define STREAM_AMOUNT_MAX 84U
 #define STREAM_TRIGGER_MIN 3U
@@ -43,8 +44,10 @@ struct stream_read {
 struct stream_head {
     uint64_t next_offset;
     uint32_t volume;
-    uint16_t used;    /* the part's clock at its last read */
-    uint8_t requests; /* up to STREAM_RUN_REQUESTS; 0 in a free slot */
+    uint16_t used;        /* the part's clock at its last read */
+    uint8_t requests : 7; /* up to STREAM_RUN_REQUESTS; 0 in a free slot */
+    bool is_stream : 1;
+    uint8_t segments; /* that it has covered, up to STREAM_RUN_SEGMENTS */
 };
 
 /* What only a run that became a stream needs. Positions are track numbers. */
@@ -67,7 +70,7 @@ struct stream_advice {
 
     bool moving;
     unsigned next_part;
-    struct stream_head head;
+    struct stream_head head; /* the run that the read belongs to, stream or not */
     struct stream_state state;
 };
 

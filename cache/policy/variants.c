@@ -17,7 +17,10 @@ const struct policy_info policy_infos[POLICY_KIND_COUNT] = {
         {
             .key = "prestage",
             .help = "How far to read ahead of a sequential stream",
-            .names = {[PRESTAGE_AMP] = "amp", [PRESTAGE_FIXED] = "fixed", [PRESTAGE_NONE] = "none"},
+            .names = {[PRESTAGE_AMP] = "amp",
+                      [PRESTAGE_AMP_PLAIN] = "amp-plain",
+                      [PRESTAGE_FIXED] = "fixed",
+                      [PRESTAGE_NONE] = "none"},
         },
     [POLICY_STAGE_SIZE] =
         {
@@ -27,13 +30,22 @@ const struct policy_info policy_infos[POLICY_KIND_COUNT] = {
                       [STAGE_SIZE_TRACK] = "track",
                       [STAGE_SIZE_DEMAND] = "demand"},
         },
+    [POLICY_LOG_OFFER] =
+        {
+            .key = "log-offer",
+            .help = "Which staged segments may enter the stride log",
+            .names = {[LOG_OFFER_ADAPTIVE] = "adaptive",
+                      [LOG_OFFER_USED] = "used",
+                      [LOG_OFFER_ALL] = "all"},
+        },
     [POLICY_WRITE_ORDER] =
         {
             .key = "write-order",
             .help = "Which modified data is destaged next",
             .of_journal = true,
             .names = {[WRITE_ORDER_WOW] = "wow",
-                      [WRITE_ORDER_WOW_ALL] = "wow-all",
+                      [WRITE_ORDER_WOW_PAPER] = "wow-paper",
+                      [WRITE_ORDER_WOW_PATENT] = "wow-patent",
                       [WRITE_ORDER_STOW] = "stow",
                       [WRITE_ORDER_CSCAN] = "cscan",
                       [WRITE_ORDER_LRW] = "lrw"},

@@ -11,7 +11,8 @@ enum read_lists_variant {
 };
 
 enum prestage_variant {
-    PRESTAGE_AMP,
+    PRESTAGE_AMP, /* a run must also be long in bytes to count as a stream */
+    PRESTAGE_AMP_PLAIN,
     PRESTAGE_FIXED,
     PRESTAGE_NONE,
 };
@@ -22,9 +23,16 @@ enum stage_size_variant {
     STAGE_SIZE_DEMAND,
 };
 
+enum log_offer_variant {
+    LOG_OFFER_ADAPTIVE,
+    LOG_OFFER_USED,
+    LOG_OFFER_ALL,
+};
+
 enum write_order_variant {
-    WRITE_ORDER_WOW,     /* only a rewrite sets the recency bit, as in the paper */
-    WRITE_ORDER_WOW_ALL, /* a group's first write sets it too, as in the patent */
+    WRITE_ORDER_WOW,        /* the recency bit is set by writing modified sectors again */
+    WRITE_ORDER_WOW_PAPER,  /* by any write to a queued group */
+    WRITE_ORDER_WOW_PATENT, /* by a group's first write too */
     WRITE_ORDER_STOW,
     WRITE_ORDER_CSCAN,
     WRITE_ORDER_LRW,
@@ -40,6 +48,7 @@ enum policy_kind {
     POLICY_READ_LISTS,
     POLICY_PRESTAGE,
     POLICY_STAGE_SIZE,
+    POLICY_LOG_OFFER,
     POLICY_WRITE_ORDER,
     POLICY_DESTAGE_RATE,
     POLICY_KIND_COUNT,

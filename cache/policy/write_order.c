@@ -4,6 +4,8 @@
 #include <math.h>
 
 #define TURN_GROUPS_PER_MEMBER 128U
+#define SHORT_RUN_GROUPS 16U
+#define LONG_RUN_GROUPS 128U
 #define WRITES_REMEMBERED 65536U
 
 void write_order_init(struct write_order *order, enum write_order_variant variant, unsigned members)
@@ -53,7 +55,7 @@ void write_order_add(struct write_order *order, struct write_node *node, uint64_
 {
     node->place.key = unit;
     node->sequential = sequential;
-    node->recent = order->variant == WRITE_ORDER_WOW_ALL;
+    node->recent = order->variant == WRITE_ORDER_WOW_PATENT;
     count_write(order, sequential);
     enqueue(order, node);
 }
@@ -66,15 +68,19 @@ static void favour_random(struct write_order *order)
         order->sequential_target--;
 }
 
-void write_order_rewrite(struct write_order *order, struct write_node *node, bool sequential)
+void write_order_rewrite(struct write_order *order, struct write_node *node, bool sequential,
+                         bool overwrites)
 {
     bool stow = order->variant == WRITE_ORDER_STOW;
     order->rewrites++;
     count_write(order, sequential);
     if (stow && !sequential && !node->recent && node->queue == QUEUE_RANDOM)
         favour_random(order);
-    /* A stream that fills a group piece by piece is not coming back to it. */
-    node->recent = !sequential || order->variant == WRITE_ORDER_WOW_ALL;
+    /* Filling a group piece by piece is no sign of coming back, and passing it over breaks a run.
+     */
+    bool plain =
+        order->variant == WRITE_ORDER_WOW_PAPER || order->variant == WRITE_ORDER_WOW_PATENT;
+    node->recent |= plain || (overwrites && !sequential);
     node->sequential = sequential;
     if (node->picked)
         return;
@@ -148,14 +154,16 @@ static void note_sequential_pick(struct write_order *order, bool adjoins)
     if (!adjoins) {
         bool random_is_ahead =
             random->count * sequential->writes > sequential->count * random->writes;
-        if (order->run_length < TURN_GROUPS_PER_MEMBER && random_is_ahead) {
-            double step = order->members * (double)random->count / (double)sequential->count;
-            order->sequential_target =
-                fmin(order->sequential_target + step, (double)write_order_count(order));
+        if (order->run_length < SHORT_RUN_GROUPS && random_is_ahead) {
+            /* In groups, of which a sequential one takes the room of many random ones. */
+double step = order->members * (double)random->count / (double)sequential->count / TRACK_SEGMENTS;
+order->sequential_target = fmin(order->sequential_target + step, (double)sequential->count);
         }
         order->run_length = 0;
     }
-    order->run_length++;
+    /* Without rewrites to say so, a long run shows that the queue has more room than it needs. */
+    if (++order->run_length > LONG_RUN_GROUPS)
+        order->sequential_target = fmax(order->sequential_target - 1, 0);
 }
 
 static struct write_node *sweep(struct write_order *order, bool draining)

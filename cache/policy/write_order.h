@@ -61,8 +61,9 @@ void write_order_configure(struct write_order *order, enum write_order_variant v
 /* A write to a unit that has no group yet. */
 void write_order_add(struct write_order *order, struct write_node *node, uint64_t unit,
                      bool sequential);
-/* A write to a unit that has one, picked or not. */
-void write_order_rewrite(struct write_order *order, struct write_node *node, bool sequential);
+/* A write to a unit that has one, picked or not. It `overwrites` if it meets modified sectors. */
+void write_order_rewrite(struct write_order *order, struct write_node *node, bool sequential,
+                         bool overwrites);
 /* The group has no modified data left, picked or not. */
 void write_order_remove(struct write_order *order, struct write_node *node);
 

@@ -7,10 +7,12 @@
 enum stream_found hit_note(struct ram_shard *shard, struct ram_track *track, sector_mask sectors,
                            uint32_t length)
 {
+    uint16_t segments = segments_touched(sectors);
+    enum read_hit hit = read_lists_hit(&shard->lists, &track->node, segments);
+
+    stage_size_note_read(&shard->stage_size, &track->node, segments);
     shard->counts.ram_hit_bytes += length;
-    stage_size_note_read(&shard->stage_size, track->by_id.key, segments_touched(sectors));
-    return read_lists_hit(&shard->lists, &track->node) == READ_HIT_CANDIDATE ? FOUND_CANDIDATE
-                                                                             : FOUND_HIT;
+    return hit == READ_HIT_CANDIDATE ? FOUND_CANDIDATE : FOUND_HIT;
 }
 
 void hit_consult_streams(struct volume *volume, struct stream_read *read,

@@ -14,7 +14,8 @@ void ram_init(struct ram_shard *shard, struct instance *instance, uint64_t ram_b
     shard->instance = instance;
     shard->pages.lock = &shard->lock;
     read_lists_init(&shard->lists, 0, ram_bytes / SEGMENT_BYTES);
-    stage_size_init(&shard->stage_size, 0, ram_bytes);
+    stage_size_init(&shard->stage_size, 0);
+    log_offer_init(&shard->offer, 0, 0);
 }
 
 void ram_destroy(struct ram_shard *shard)
@@ -34,8 +35,8 @@ void ram_configure(struct ram_shard *shard, uint64_t ram_bytes, uint64_t log_byt
     shard->capacity_segments = ram_bytes / SEGMENT_BYTES;
     read_lists_configure(&shard->lists, policies->variants[POLICY_READ_LISTS],
                          max_u64(shard->capacity_segments, TRACK_SEGMENTS));
-    stage_size_configure(&shard->stage_size, policies->variants[POLICY_STAGE_SIZE],
-                         ram_bytes + log_bytes);
+    stage_size_configure(&shard->stage_size, policies->variants[POLICY_STAGE_SIZE]);
+    log_offer_configure(&shard->offer, policies->variants[POLICY_LOG_OFFER], log_bytes);
     page_pool_set_limit(&shard->pages, shard->capacity_segments);
     ram_make_room(shard);
 }
@@ -148,6 +149,7 @@ void ram_write(struct ram_shard *shard, uint64_t id, struct sector_run run, cons
         track = add_track(shard, id);
     put_run(shard, track, run, data);
     track->bypasses_log = bypasses_log;
+    track->node.used |= segments_touched(sectors_of_run(run));
     list_track(shard, track, ARRIVAL_MODIFIED);
     ram_make_room(shard);
 }
@@ -181,12 +183,15 @@ bool ram_demote_one(struct ram_shard *shard, bool force_into_log)
     if (!node)
         return false;
     struct ram_track *track = container_of(node, struct ram_track, node);
-    uint16_t segments = segments_covered(track->valid);
+    uint16_t segments = 0;
 
     if (node->unread)
         streams_note_loss(instance->streams, node->stream);
-    if (instance->log && segments && !track->bypasses_log &&
+    if (instance->log && !track->bypasses_log &&
         read_node_is_for_log(node, instance->admit_sequential))
+        segments = log_offer_choose(&shard->offer, track->by_id.key, segments_covered(track->valid),
+                                    node->used);
+    if (segments)
         stride_log_admit(instance->log, track->by_id.key, segments,
                          (const void *const *)track->pages,
                          force_into_log ? STRIDE_CLAIM_FORCED
@@ -241,6 +246,7 @@ void ram_drop_clean(struct ram_shard *shard)
         container_of(entry, struct staging, by_id)->outdated = ALL_SECTORS;
     read_lists_reset(&shard->lists);
     stage_size_reset(&shard->stage_size);
+    log_offer_reset(&shard->offer);
 }
 
 void ram_add_figures(const struct ram_shard *shard, struct ram_figures *sum)
@@ -253,4 +259,5 @@ void ram_add_figures(const struct ram_shard *shard, struct ram_figures *sum)
     sum->counts.staged_bytes += shard->counts.staged_bytes;
     read_lists_add_figures(&shard->lists, &sum->lists);
     stage_size_add_figures(&shard->stage_size, &sum->stage_size);
+    log_offer_add_figures(&shard->offer, &sum->offer);
 }

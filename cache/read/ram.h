@@ -7,6 +7,7 @@
 #include <sys/uio.h>
 
 #include "base/table.h"
+#include "cache/policy/log_offer.h"
 #include "cache/policy/read_lists.h"
 #include "cache/policy/stage_size.h"
 #include "cache/read/pages.h"
@@ -41,6 +42,7 @@ struct ram_shard {
     struct read_lists lists;
     struct page_pool pages;
     struct stage_size stage_size;
+    struct log_offer offer;
 };
 
 void ram_init(struct ram_shard *shard, struct instance *instance, uint64_t ram_bytes);
@@ -97,6 +99,7 @@ struct ram_figures {
     struct ram_counts counts;
     struct read_lists_figures lists;
     struct stage_size_figures stage_size;
+    struct log_offer_figures offer;
 };
 
 void ram_add_figures(const struct ram_shard *shard, struct ram_figures *sum);

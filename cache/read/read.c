@@ -12,7 +12,7 @@ struct misses {
     uint64_t parts[BITS_WORDS(REQUEST_TRACKS_MAX)]; /* counted from the request's first track */
     uint64_t on_rank[BITS_WORDS(REQUEST_TRACKS_MAX)];
     size_t count;
-    uint64_t first_id, last_id; /* of those on a rank */
+    uint64_t first_id, last_id, last_index; /* of those on a rank */
     struct stream_read read;
 };
 
@@ -21,12 +21,13 @@ static uint8_t *destination_of(const struct volume_request *request, uint64_t of
     return (uint8_t *)request->data + (offset - request->offset);
 }
 
-/* Needs the catalog's read lock. */
-static bool needs_rank(struct instance *instance, uint64_t id, sector_mask missing)
+/* Those of the missing sectors that no SSD has. Needs the catalog's read lock. */
+static sector_mask only_on_rank(struct instance *instance, uint64_t id, sector_mask missing)
 {
-    if (instance->log)
+    if (missing && instance->log)
         missing &= ~sectors_of_segments(stride_log_lookup(instance->log, id));
-    return missing && (missing & ~write_cache_modified_sectors(instance->storage->write_cache, id));
+    return missing ? missing & ~write_cache_modified_sectors(instance->storage->write_cache, id)
+                   : 0;
 }
 
 /* Returns the sectors that RAM lacks and no stage is bringing. */
@@ -44,9 +45,11 @@ static sector_mask copy_hit(struct volume_request *request, uint64_t id, struct 
         *found = hit_note(shard, track, sectors, part.length);
         return 0;
     }
-    stage_size_note_read(&shard->stage_size, id, segments_touched(sectors));
-    if (track)
-        read_lists_hit(&shard->lists, &track->node);
+    if (track) {
+        read_lists_hit(&shard->lists, &track->node, segments_touched(sectors));
+        stage_size_note_read(&shard->stage_size, &track->node,
+                             segments_touched(sectors & track->valid));
+    }
     *found = ram_find_staging(shard, id) ? FOUND_MISS_STAGING : FOUND_MISS;
     return *found == FOUND_MISS ? sectors & ~(track ? track->valid : 0) : 0;
 }
@@ -72,10 +75,11 @@ static void take_hits(struct volume_request *request, struct misses *misses)
             continue;
         bits_set(misses->parts, index);
         misses->count++;
-        if (missing && needs_rank(volume->instance, id, missing)) {
+        if (only_on_rank(volume->instance, id, missing)) {
             bits_set(misses->on_rank, index);
             misses->first_id = misses->first_id ? misses->first_id : id;
             misses->last_id = id;
+            misses->last_index = index;
         }
     }
 }
@@ -113,7 +117,7 @@ void read_finish_waiter(struct stage_waiter *waiter)
 
 /* True if the waiter needs no stage after all. */
 static bool enlist(struct stage_builder *builder, struct stage_waiter *waiter, bool whole_track,
-                   enum arrival arrival)
+                   uint8_t guess, enum arrival arrival)
 {
     struct volume_request *request = waiter->request;
     struct volume *volume = request_state(request)->volume;
@@ -138,6 +142,10 @@ static bool enlist(struct stage_builder *builder, struct stage_waiter *waiter, b
     struct staging *staging = ram_find_staging(shard, id);
     struct stage_track *track = staging ? container_of(staging, struct stage_track, staging)
                                         : stage_add(builder, shard, id, wanted, arrival);
+    if (!staging) {
+        track->asked = segments_touched(sectors_of_bytes(waiter->offset, waiter->length));
+        track->guess = guess;
+    }
     list_append(&track->waiters, &waiter->link);
     return false;
 }
@@ -158,7 +166,7 @@ static void stage_alone(struct job *job)
     struct stage_builder builder;
 
     stage_builder_init(&builder, request_state(waiter->request)->volume, IO_CLIENT, 1);
-    if (enlist(&builder, waiter, false, ARRIVAL_RANDOM))
+    if (enlist(&builder, waiter, false, 0, ARRIVAL_RANDOM))
         read_finish_waiter(waiter);
     stage_launch(&builder);
 }
@@ -174,16 +182,13 @@ void read_stage_for_edit(struct volume_request *request, uint64_t offset, uint32
     stage_alone(&make_waiter(request, (struct track_part){offset, length})->job);
 }
 
-/* How many ids from `id` on, in that direction, adjoin it on the rank, bar cached ones at the end.
- */
-static unsigned count_neighbours(struct instance *instance, uint64_t id, int direction,
-                                 unsigned most)
+/* How many ids from `id` on, in that direction, adjoin it on the rank. */
+static unsigned count_neighbours(struct catalog *catalog, uint64_t id, int direction, unsigned most)
 {
-    struct catalog *catalog = instance->storage->catalog;
     struct track_place near = catalog_locate(catalog, id);
-    unsigned useful = 0;
+    unsigned count = 0;
 
-    for (unsigned count = 1; count <= most && near.state == TRACK_WRITTEN; count++) {
+    for (; count < most && near.state == TRACK_WRITTEN; count++) {
         struct track_place far = catalog_locate(catalog, id += (uint64_t)direction);
         const struct track_place *lower = direction > 0 ? &near : &far;
         const struct track_place *higher = direction > 0 ? &far : &near;
@@ -191,65 +196,83 @@ static unsigned count_neighbours(struct instance *instance, uint64_t id, int dir
             lower->offset + round_up(lower->stored_bytes, SEGMENT_BYTES) != higher->offset)
             break;
         near = far;
-
-        struct ram_shard *shard = instance_shard_of(instance, id);
-        mutex_lock(&shard->lock);
-        const struct ram_track *track = ram_find(shard, id);
-        sector_mask missing = ram_find_staging(shard, id) ? 0 : track ? ~track->valid : ALL_SECTORS;
-        mutex_unlock(&shard->lock);
-        if (missing && needs_rank(instance, id, missing))
-            useful = count;
     }
-    return useful;
+    return count;
 }
 
-static void add_neighbours(struct stage_builder *builder, uint64_t id, int direction, unsigned most)
+/* What an SSD has is left there, as a guess at it would save no seek. */
+static void add_neighbour(struct stage_builder *builder, uint64_t id, uint8_t guess)
 {
+    struct ram_shard *shard = instance_shard_of(builder->instance, id);
+    sector_mask wanted = only_on_rank(builder->instance, id, ALL_SECTORS);
+
+    SCOPED_LOCK(&shard->lock);
+    const struct ram_track *track = ram_find(shard, id);
+    if (track)
+        wanted &= ~track->valid;
+    if (wanted && !ram_find_staging(shard, id))
+        stage_add(builder, shard, id, sectors_widen_to_segments(wanted), ARRIVAL_NEIGHBOUR)->guess =
+            guess;
+}
+
+static void add_neighbours(struct stage_builder *builder, const struct stage_plan *plan,
+                           uint64_t id, int direction)
+{
+    struct catalog *catalog = builder->instance->storage->catalog;
+    unsigned most = direction > 0 ? plan->tracks_after : plan->tracks_before;
     if (most == 0)
         return;
-    SCOPED_CATALOG_READ(builder->instance->storage->catalog);
-    unsigned count = count_neighbours(builder->instance, id, direction, most);
-    for (unsigned i = 0; i < count; i++)
-        stage_add_ahead(builder, direction > 0 ? id + 1 + i : id - count + i, ARRIVAL_NEIGHBOUR);
+    SCOPED_CATALOG_READ(catalog);
+    int count = (int)count_neighbours(catalog, id, direction, most);
+    for (int i = 0; i < count; i++) {
+        int distance = direction > 0 ? i + 1 : i - count;
+        add_neighbour(builder, id + (uint64_t)distance, stage_plan_guess(plan, distance));
+    }
 }
 
 static struct stage_plan plan_stage(struct volume *volume, const struct misses *misses,
-                                    bool sequential)
+                                    const struct stream_advice *advice)
 {
     if (!misses->first_id)
         return (struct stage_plan){0};
     struct ram_shard *shard = instance_shard_of(volume->instance, misses->first_id);
+    SCOPED_CATALOG_READ(volume->storage->catalog);
     SCOPED_LOCK(&shard->lock);
-    if (sequential) {
+    if (advice->sequential) {
         read_lists_note_sequential_miss(&shard->lists);
         return (struct stage_plan){.whole_track = true};
     }
-    /* After a snapshot, a volume's neighbouring tracks may have ids that lie anywhere. */
-    bool in_order = misses->last_id - misses->first_id < REQUEST_TRACKS_MAX;
-    return stage_size_plan(&shard->stage_size, misses->first_id,
-                           in_order ? misses->last_id : misses->first_id, misses->read.rotational);
+    struct stage_miss miss = {
+        .run_requests = advice->head.requests,
+        .run_segments = advice->head.segments,
+        .rotational = misses->read.rotational,
+        .track_price = volume->instance->log ? 0 : read_lists_track_price(&shard->lists),
+    };
+    return stage_size_plan(&shard->stage_size, &miss);
 }
 
 static void stage_misses(struct volume_request *request, const struct misses *misses,
-                         bool sequential)
+                         const struct stream_advice *advice)
 {
     struct volume *volume = request_state(request)->volume;
-    struct stage_plan plan = plan_stage(volume, misses, sequential);
+    struct stage_plan plan = plan_stage(volume, misses, advice);
+    uint8_t guess = plan.whole_track && !advice->sequential ? stage_plan_guess(&plan, 0) : 0;
     struct stage_builder builder;
 
     stage_builder_init(&builder, volume, IO_CLIENT,
                        plan.tracks_before + misses->count + plan.tracks_after);
-    add_neighbours(&builder, misses->first_id, -1, plan.tracks_before);
+    add_neighbours(&builder, &plan, misses->first_id, -1);
     track_parts_for_each (part, request->offset, request_end(request)) {
         uint64_t index = part.offset / TRACK_BYTES - request->offset / TRACK_BYTES;
         if (!bits_test(misses->parts, index))
             continue;
         struct stage_waiter *waiter = make_waiter(request, part);
         if (enlist(&builder, waiter, plan.whole_track && bits_test(misses->on_rank, index),
-                   sequential ? ARRIVAL_SEQUENTIAL : ARRIVAL_RANDOM))
+                   index == misses->last_index ? guess : 0,
+                   advice->sequential ? ARRIVAL_SEQUENTIAL : ARRIVAL_RANDOM))
             read_finish_waiter(waiter);
     }
-    add_neighbours(&builder, misses->last_id, 1, plan.tracks_after);
+    add_neighbours(&builder, &plan, misses->last_id, 1);
     stage_launch(&builder);
 }
 
@@ -263,7 +286,7 @@ int read_work(struct volume_request *request)
     take_hits(request, &misses);
     hit_consult_streams(state->volume, &misses.read, &advice);
     if (misses.count)
-        stage_misses(request, &misses, advice.sequential);
+        stage_misses(request, &misses, &advice);
     if (advice.track_count)
         prestage(state->volume, advice.first_track, advice.track_count, advice.reference);
     return --state->pending ? REQUEST_WAITS : state->error;

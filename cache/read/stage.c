@@ -94,6 +94,23 @@ static struct ram_track *put_in_ram(const struct stage *stage, size_t index, boo
     return cached;
 }
 
+/* Those that came while the stage was under way have hit what it brings. */
+static void note_waiters(struct ram_shard *shard, const struct stage_track *track,
+                         struct read_node *node)
+{
+    node->used |= track->asked;
+    if (track->guess)
+        node->guess = track->guess;
+    list_for_each (link, &track->waiters) {
+        const struct stage_waiter *waiter = container_of(link, struct stage_waiter, link);
+        uint16_t segments =
+            segments_touched(sectors_of_bytes(waiter->offset, waiter->length) & track->wanted);
+        if (node->unread)
+            read_lists_hit(&shard->lists, node, segments);
+        stage_size_note_read(&shard->stage_size, node, segments);
+    }
+}
+
 static void install(struct stage *stage, size_t index, struct waiter_lists *lists)
 {
     struct stage_track *track = &stage->tracks[index];
@@ -107,8 +124,8 @@ static void install(struct stage *stage, size_t index, struct waiter_lists *list
     SCOPED_LOCK(&shard->lock);
     table_remove(&shard->staging, &track->staging.by_id);
     struct ram_track *cached = put_in_ram(stage, index, write_cache_find(writes, fetched->id));
-    if (cached && cached->node.unread && !list_is_empty(&track->waiters))
-        read_lists_hit(&shard->lists, &cached->node);
+    if (cached)
+        note_waiters(shard, track, &cached->node);
 
     for (struct list *link; (link = list_pop(&track->waiters));) {
         struct stage_waiter *waiter = container_of(link, struct stage_waiter, link);

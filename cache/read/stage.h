@@ -24,6 +24,8 @@ struct stage_track {
     struct list waiters; /* guarded by its shard's lock */
     sector_mask wanted;
     enum arrival arrival;
+    uint16_t asked; /* the segments for which a client caused it */
+    uint8_t guess;  /* for the rest, from stage_plan_guess(), or 0 */
 };
 
 /* Collects tracks into stages, which begin only when the caller has dropped its locks. */

@@ -40,7 +40,7 @@ static bool touch(struct storage *storage, uint64_t id, uint64_t head)
     struct modified_track *track = write_cache_add(cache, id, head - 1);
     track->reserved = true;
     write_queue_note_write(write_queue_of(cache, place.rank), track, &place,
-                           (struct sector_run){0, 0}, 0);
+                           (struct sector_run){0, 0}, false, 0);
     return true;
 }
 

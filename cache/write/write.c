@@ -124,8 +124,10 @@ static int put(struct volume_request *request, struct instance *instance, uint64
     track->reserved |= reserves;
     track->failed = false; /* this write may be the cure */
     track->instance_slot = (uint8_t)instance->slot;
+    bool overwrites = modified_track_sectors(track) & sectors_of_run(run);
     write_cache_add_piece(cache, track, run, position, false);
-    uint64_t delay_ns = write_queue_note_write(queue, track, &place, run, state->began_ns);
+    uint64_t delay_ns =
+        write_queue_note_write(queue, track, &place, run, overwrites, state->began_ns);
     if (delay_ns)
         state->due_ns = clock_now_ns() + delay_ns;
 

@@ -175,16 +175,21 @@ void write_cache_drop_pieces(struct write_cache *cache, struct modified_track *t
     write_cache_recharge(cache, track);
 }
 
+sector_mask modified_track_sectors(const struct modified_track *track)
+{
+    sector_mask sectors = 0;
+    for (const struct piece *piece = track->pieces; piece; piece = piece->next)
+        sectors |= piece_sectors(piece);
+    return sectors;
+}
+
 sector_mask write_cache_modified_sectors(struct write_cache *cache, uint64_t id)
 {
     struct write_shard *shard = write_cache_shard_of(cache, id);
-    sector_mask sectors = 0;
 
     SCOPED_LOCK(&shard->lock);
     const struct modified_track *track = write_cache_find(shard, id);
-    for (const struct piece *piece = track ? track->pieces : NULL; piece; piece = piece->next)
-        sectors |= piece_sectors(piece);
-    return sectors;
+    return track ? modified_track_sectors(track) : 0;
 }
 
 uint64_t write_cache_oldest(struct write_cache *cache)
@@ -271,7 +276,7 @@ static void queue_replayed(struct write_cache *cache, struct modified_track *tra
     track->reserved =
         place.codec != CODEC_NONE && catalog_reserve(catalog, place.rank, RESERVE_FOR_REPLAY);
     write_queue_note_write(write_queue_of(cache, place.rank), track, &place,
-                           (struct sector_run){0, 0}, 0);
+                           (struct sector_run){0, 0}, false, 0);
 }
 
 void write_cache_queue_replayed(struct write_cache *cache)

@@ -97,6 +97,7 @@ void write_cache_drop_pieces(struct write_cache *cache, struct modified_track *t
                              uint64_t argument);
 /* Brings the track's charge up to date, in the pool's fill and in its rank's. */
 void write_cache_recharge(struct write_cache *cache, struct modified_track *track);
+sector_mask modified_track_sectors(const struct modified_track *track);
 /* The track has no pieces, and is in no group. */
 void write_cache_free(struct write_cache *cache, struct modified_track *track);
 

@@ -104,7 +104,7 @@ static struct write_group *add_group(struct write_queue *queue, uint64_t unit, b
 
 uint64_t write_queue_note_write(struct write_queue *queue, struct modified_track *track,
                                 const struct track_place *place, struct sector_run run,
-                                uint64_t now_ns)
+                                bool overwrites, uint64_t now_ns)
 {
     uint64_t bytes = (uint64_t)run.count * SECTOR_BYTES;
 
@@ -120,7 +120,7 @@ uint64_t write_queue_note_write(struct write_queue *queue, struct modified_track
     if (!group)
         group = add_group(queue, unit_of(queue, track, place), sequential);
     else if (group->in_order && bytes)
-        write_order_rewrite(&queue->order, &group->node, sequential);
+        write_order_rewrite(&queue->order, &group->node, sequential, overwrites);
     if (!track->group) {
         track->group = group;
         track->rank = (uint16_t)queue->number;

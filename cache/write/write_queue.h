@@ -67,7 +67,7 @@ uint64_t write_queue_limit(const struct write_queue *queue);
  */
 uint64_t write_queue_note_write(struct write_queue *queue, struct modified_track *track,
                                 const struct track_place *place, struct sector_run run,
-                                uint64_t now_ns);
+                                bool overwrites, uint64_t now_ns);
 void write_queue_remove(struct write_queue *queue, struct modified_track *track);
 
 /*
