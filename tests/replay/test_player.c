@@ -1,0 +1,166 @@
+/* The model of the disk and the cache, and what each mechanism gains in it. */
+#include <setjmp.h>
+#include <stdarg.h>
+#include <stddef.h>
+
+#include <cmocka.h>
+
+#include <stdlib.h>
+#include <string.h>
+
+#include "base/clock.h"
+#include "replay/player.h"
+#include "replay/workloads.h"
+
+static struct trace trace;
+static struct error error;
+static struct play_setup setup;
+
+static void start(void)
+{
+    trace_free(&trace);
+    setup = (struct play_setup){
+        .ram_bytes = 16 * MIB, .journal_bytes = 16 * MIB, .disk_bytes = TIB, .depth = 1};
+}
+
+static void add(uint64_t time_us, bool is_write, uint64_t offset, uint32_t length)
+{
+    struct trace_request request = {time_us, offset, length, is_write};
+    assert_int_equal(trace_append(&trace, request, &error), 0);
+}
+
+static struct play_result run(void)
+{
+    struct play_result result;
+    struct progress progress;
+    progress_init(&progress, false);
+    assert_int_equal(trace_pack(&trace, 16 * MIB, &error), 0);
+    assert_int_equal(play(&trace, &setup, &progress, "", &result, &error), 0);
+    assert_int_equal(result.reads + result.writes, trace.count);
+    assert_int_equal(result.ram_bytes + result.journal_bytes + result.log_bytes + result.disk_bytes,
+                     result.read_bytes);
+    return result;
+}
+
+static void the_disk_streams_at_its_rate_and_pays_a_turn_to_go_back(void **state)
+{
+    (void)state;
+    start();
+    setup.uncached = true;
+    for (uint64_t i = 0; i < 180; i++)
+        add(0, false, i * MIB, MIB);
+    assert_in_range(run().disk_reads.busy_ns, NS_PER_S - NS_PER_US, NS_PER_S);
+    add(0, false, 179 * MIB + MIB / 2, MIB / 2);
+    assert_in_range(run().disk_reads.busy_ns / NS_PER_US, 1008332, 1008333);
+}
+
+static void each_tier_gets_its_hits(void **state)
+{
+    (void)state;
+    start();
+    setup.ram_bytes = 4 * MIB;
+    setup.log_bytes = 64 * MIB;
+    setup.policies.variants[POLICY_STAGE_SIZE] = STAGE_SIZE_DEMAND;
+    for (unsigned pass = 0; pass < 2; pass++)
+        for (uint64_t i = 0; i < 256; i++)
+            add(0, false, i * MIB, TRACK_BYTES);
+    add(0, false, 255 * MIB, SECTOR_BYTES);
+    struct play_result result = run();
+    assert_int_equal(result.disk_reads.bytes, 16 * MIB);
+    assert_int_equal(result.log_bytes, 16 * MIB);
+    assert_int_equal(result.ram_bytes, SECTOR_BYTES);
+    assert_in_range(result.log_written_bytes, 15 * MIB, 17 * MIB);
+}
+
+static void rewrites_are_absorbed_unless_the_cache_goes_idle_between(void **state)
+{
+    (void)state;
+    start();
+    for (uint64_t i = 0; i < 10; i++)
+        add(i * 60000000, true, 1024, 1536);
+    assert_int_equal(run().disk_writes.bytes, 1536);
+    setup.timed = true;
+    assert_int_equal(run().disk_writes.bytes, 10 * 1536);
+}
+
+static void requests_larger_than_the_cache_get_through(void **state)
+{
+    (void)state;
+    start();
+    add(0, true, 512, 100 * MIB);
+    add(0, false, 0, 200 * MIB);
+    add(0, true, 200 * MIB, 100 * MIB);
+    assert_int_equal(run().disk_writes.bytes, 200 * MIB);
+}
+
+static void generate(const char *name, uint64_t requests, uint64_t seed)
+{
+    size_t index = 0;
+    while (strcmp(workload_at(index)->name, name) != 0)
+        index++;
+    start();
+    setup.depth = workload_at(index)->depth;
+    assert_int_equal(workload_generate(workload_at(index), requests, seed, &trace, &error), 0);
+}
+
+/* Of the baseline's disk time over the default's. */
+static double ratio_to(enum policy_kind kind, unsigned baseline)
+{
+    struct play_result ours = run();
+    setup.policies.variants[kind] = baseline;
+    struct play_result other = run();
+    setup.policies.variants[kind] = 0;
+    return (double)(other.disk_reads.busy_ns + other.disk_writes.busy_ns) /
+           (double)(ours.disk_reads.busy_ns + ours.disk_writes.busy_ns);
+}
+
+static void each_mechanism_beats_its_baseline(void **state)
+{
+    (void)state;
+    generate("scan", 40000, 1);
+    setup.ram_bytes = 64 * MIB;
+    assert_true(ratio_to(POLICY_READ_LISTS, READ_LISTS_LRU) > 1.05);
+    generate("streams", 100000, 1);
+    setup.ram_bytes = 512 * MIB;
+    assert_true(ratio_to(POLICY_PRESTAGE, PRESTAGE_FIXED) > 1.1);
+    setup.ram_bytes = 64 * MIB;
+    assert_true(ratio_to(POLICY_PRESTAGE, PRESTAGE_AMP_PLAIN) > 1.5);
+    generate("files", 20000, 1);
+    assert_true(ratio_to(POLICY_STAGE_SIZE, STAGE_SIZE_TRACK) > 1.2);
+    generate("random-writes", 20000, 1);
+    assert_true(ratio_to(POLICY_WRITE_ORDER, WRITE_ORDER_LRW) > 1.2);
+}
+
+static void any_mix_of_variants_finishes_any_workload(void **state)
+{
+    (void)state;
+    const char *chosen = getenv("SEED");
+    uint64_t seed = chosen ? strtoull(chosen, NULL, 10) : 1;
+    print_message("seed %llu\n", (unsigned long long)seed);
+    struct prng prng = {seed};
+    for (size_t i = 0; workload_at(i / 3); i++) {
+        generate(workload_at(i / 3)->name, 4000, seed);
+        setup.ram_bytes = setup.journal_bytes = 4 * MIB;
+        setup.log_bytes = i % 3 * 32 * MIB;
+        setup.timed = prng_below(&prng, 2);
+        for (unsigned kind = 0; kind < POLICY_KIND_COUNT; kind++) {
+            unsigned variant = prng_below(&prng, POLICY_VARIANTS_MAX);
+            setup.policies.variants[kind] = policy_infos[kind].names[variant] ? variant : 0;
+        }
+        struct play_result result = run();
+        assert_int_equal(result.disk_writes.bytes > 0, result.writes > 0);
+    }
+}
+
+int main(void)
+{
+    const struct CMUnitTest tests[] = {
+        cmocka_unit_test(the_disk_streams_at_its_rate_and_pays_a_turn_to_go_back),
+        cmocka_unit_test(each_tier_gets_its_hits),
+        cmocka_unit_test(rewrites_are_absorbed_unless_the_cache_goes_idle_between),
+        cmocka_unit_test(requests_larger_than_the_cache_get_through),
+        cmocka_unit_test(each_mechanism_beats_its_baseline),
+        cmocka_unit_test(any_mix_of_variants_finishes_any_workload),
+    };
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}
