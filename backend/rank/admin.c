@@ -160,6 +160,8 @@ static int resume(struct rank *rank, const struct device_region *regions, const 
     int result = take_back(rank, regions, paths);
     if (result)
         return fail_to_record(rank, result, error);
+    /* What a failed write left in their caches can now be read, so it must not vanish later. */
+    members_flush(rank, UINT32_MAX);
     result = rank_complete_writes(rank);
     if (rank->failed)
         return error_set(error, EIO,

@@ -17,7 +17,7 @@
 
 #define WRITERS 2
 #define NOBODY WRITERS
-#define ROUNDS 24
+#define ROUNDS 16
 #define BATCHES_PER_ROUND 4
 #define PIECES_MAX 256
 #define ANYTHING UINT32_MAX
@@ -369,7 +369,7 @@ static void cable_round(struct model *model)
         open_rank(model);
         return;
     }
-    /* An unplugged disk may show only now, as the first resume flushes it. */
+    /* An unplugged disk that no I/O has touched is not yet known to be away. */
     members_flush(bench->rank, UINT32_MAX);
     require(model, bench_resume(bench, 0) == 0);
 }

@@ -157,6 +157,23 @@ static void test_a_loose_cable_makes_no_member_stale(void **state)
     assert_int_equal(bench_scrub(bench), 0);
 }
 
+static void test_what_is_read_after_a_resume_is_durable(void **state)
+{
+    (void)state;
+    open_filled(RAID_JBOD, 1);
+    sim_disks_fail_write(bench->disks, bench_disk(bench, 0), 3, SIM_FOR_GOOD);
+    assert_int_equal(bench_write(bench->rank, 0, size, 2, RANK_PIECE_PRECIOUS), -EIO);
+    assert_int_equal(bench_resume(bench, 0), -EIO);
+    sim_disk_heal(bench->disks, bench_disk(bench, 0));
+    assert_int_equal(bench_resume(bench, 0), 0);
+    AUTO_FREE void *before = must_alloc_aligned(size);
+    AUTO_FREE void *after = must_alloc_aligned(size);
+    assert_int_equal(bench_read(bench->rank, 0, before, size), 0);
+    restart();
+    assert_int_equal(bench_read(bench->rank, 0, after, size), 0);
+    assert_int_equal(memcmp(before, after, size), 0);
+}
+
 static void test_resume_copies_only_what_changed(void **state)
 {
     (void)state;
@@ -323,6 +340,7 @@ int main(void)
         cmocka_unit_test_teardown(test_a_stalled_member_is_dropped_and_recorded, destroy),
         cmocka_unit_test_teardown(test_no_write_succeeds_until_the_drop_is_recorded, destroy),
         cmocka_unit_test_teardown(test_a_loose_cable_makes_no_member_stale, destroy),
+        cmocka_unit_test_teardown(test_what_is_read_after_a_resume_is_durable, destroy),
         cmocka_unit_test_teardown(test_resume_copies_only_what_changed, destroy),
         cmocka_unit_test_teardown(test_a_rebuild_copies_what_is_in_use_and_resumes, destroy),
         cmocka_unit_test_teardown(test_what_a_rebuild_cannot_read_stays_an_error, destroy),
