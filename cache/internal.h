@@ -66,7 +66,7 @@ struct storage {
     struct write_cache *write_cache;
     struct workers *workers;
     struct scheduler *scheduler;
-    struct keeper *keeper;
+    struct tail_keeper *keeper;
     struct reclaimer *reclaimer;
     _Atomic bool interrupted;
 

@@ -8,8 +8,8 @@
 #include "cache/admin/admin.h"
 #include "cache/scheduler.h"
 #include "cache/write/batch.h"
-#include "cache/write/keeper.h"
 #include "cache/write/reclaim.h"
+#include "cache/write/tail.h"
 
 /* Beyond one for each core: workers also repair, which blocks. */
 #define EXTRA_WORKERS 2
@@ -36,7 +36,7 @@ static struct storage *create(const struct storage_config *config)
     storage->write_cache = write_cache_create(storage);
     storage->workers = workers_create("worker", cpu_count() + EXTRA_WORKERS);
     storage->scheduler = scheduler_create(storage);
-    storage->keeper = keeper_create(storage);
+    storage->keeper = tail_keeper_create(storage);
     return storage;
 }
 
@@ -47,7 +47,7 @@ static void on_journal_room(void *context)
 
 static void wake_keeper(void *context)
 {
-    keeper_wake(((struct storage *)context)->keeper);
+    tail_keeper_wake(((struct storage *)context)->keeper);
 }
 
 static int open_journal(struct storage *storage, bool read_only, struct error *error)
@@ -123,13 +123,13 @@ static int start(struct storage *storage, struct error *error)
     caches_refresh(storage);
     for (const struct catalog_volume *volume = catalog_next_volume(storage->catalog, NULL); volume;
          volume = catalog_next_volume(storage->catalog, volume))
-        registry_add(storage, catalog_volume_number(volume));
+        roster_add(storage, catalog_volume_number(volume));
     if (storage->write_cache->modified_bytes)
         log_info("the journal holds %s of modified data",
                  size_format(storage->write_cache->modified_bytes).text);
 
     destagers_start(storage->write_cache);
-    keeper_start(storage->keeper);
+    tail_keeper_start(storage->keeper);
     storage->reclaimer = reclaimer_create(storage);
     return caches_forget_overtaken(storage, error);
 }
@@ -152,7 +152,7 @@ static void stop_work(struct storage *storage)
     list_for_each (link, &storage->retired_instances)
         instance_wait_for_stages(container_of(link, struct instance, retired));
     destagers_stop(storage->write_cache);
-    keeper_stop(storage->keeper);
+    tail_keeper_stop(storage->keeper);
     if (storage->catalog)
         catalog_stop(storage->catalog);
 }
@@ -170,11 +170,11 @@ static void destroy(struct storage *storage, bool clean)
         instance_destroy(container_of(link, struct instance, retired));
     if (storage->journal)
         journal_close(storage->journal, !clean);
-    registry_destroy(storage);
+    roster_destroy(storage);
     write_cache_destroy(storage->write_cache);
     if (storage->catalog)
         catalog_destroy(storage->catalog);
-    keeper_destroy(storage->keeper);
+    tail_keeper_destroy(storage->keeper);
     scheduler_destroy(storage->scheduler);
     condition_destroy(&storage->volume_closed);
     free(storage);
@@ -235,7 +235,7 @@ int storage_close(struct storage *storage, struct error *error)
         instance_demote_all(instance);
     /* A drained pool's next journal begins at the checkpoint, so no log's mark may lie past that.
      */
-    int result = keeper_release(storage->keeper, drained ? saved.position : UINT64_MAX);
+    int result = tail_keeper_release(storage->keeper, drained ? saved.position : UINT64_MAX);
     struct pool *pool = storage->pool;
     destroy(storage, true);
     if (!result)

@@ -22,26 +22,26 @@ int admin_sync(struct storage *storage, struct error *error);
 /* For changes that the ranks should know of at once. If they cannot, the journal still does. */
 void admin_checkpoint(struct storage *storage);
 
-/* registry.c */
-struct volume *registry_find(struct storage *storage, const char *name);
+/* roster.c */
+struct volume *roster_find(struct storage *storage, const char *name);
 /* The same, with an error that names it. */
-int registry_get(struct storage *storage, const char *name, struct volume **volume,
-                 struct error *error);
+int roster_get(struct storage *storage, const char *name, struct volume **volume,
+               struct error *error);
 /* Brings a volume of the catalog into service. */
-void registry_add(struct storage *storage, uint32_t number);
+void roster_add(struct storage *storage, uint32_t number);
 /* Takes it out of service and frees it. It is closed off, and its map may be gone already. */
-void registry_remove(struct volume *volume);
+void roster_remove(struct volume *volume);
 /* Makes the volumes follow the catalog's names again. Those that changed are closed off. */
-void registry_rename(struct storage *storage);
+void roster_rename(struct storage *storage);
 /* Makes the volume follow its size and properties. */
-void registry_refresh(struct volume *volume);
+void roster_refresh(struct volume *volume);
 /* Keeps clients out, once those that are leaving have left. `action` is for the message. */
-int registry_close_off(struct volume *volume, const char *action, struct error *error);
-void registry_reopen(struct volume *volume);
+int roster_close_off(struct volume *volume, const char *action, struct error *error);
+void roster_reopen(struct volume *volume);
 /* Keeps a volume from going away while its figures are read. These need no `admin_lock`. */
-struct volume *registry_look(struct storage *storage, const char *name);
-void registry_end_look(struct volume *volume);
-void registry_destroy(struct storage *storage);
+struct volume *roster_look(struct storage *storage, const char *name);
+void roster_end_look(struct volume *volume);
+void roster_destroy(struct storage *storage);
 
 static inline bool volume_is_snapshot(const struct volume *volume)
 {

@@ -95,7 +95,7 @@ char *storage_get_setting(struct storage *storage, enum setting_scope scope, con
                           const char *key)
 {
     const struct setting_info *info = setting_info_of(scope, key);
-    struct volume *volume = scope == SETTINGS_OF_VOLUME ? registry_look(storage, name) : NULL;
+    struct volume *volume = scope == SETTINGS_OF_VOLUME ? roster_look(storage, name) : NULL;
     struct holder holder = scope == SETTINGS_OF_JOURNAL ? holder_of_journal(storage)
                                                         : holder_of_instance(storage, name);
 
@@ -108,7 +108,7 @@ char *storage_get_setting(struct storage *storage, enum setting_scope scope, con
     char *copy = must_strdup(text && *text ? text : info ? info->fallback : "");
     catalog_read_unlock(storage->catalog);
     if (volume)
-        registry_end_look(volume);
+        roster_end_look(volume);
     return copy;
 }
 
@@ -299,7 +299,7 @@ int storage_create_cache(struct storage *storage, const char *name, struct setti
     pool_release_old_logs(storage->pool);
     add_instance(storage, name, true);
     for (size_t i = 0; i < storage->volume_count; i++)
-        registry_refresh(storage->volumes[i]); /* some may have been waiting for this name */
+        roster_refresh(storage->volumes[i]); /* some may have been waiting for this name */
     admin_checkpoint(storage); /* a log stays warm only if its instance is known before replay */
     return admin_sync(storage, error);
 }

@@ -2,8 +2,8 @@
 #include "base/memory.h"
 #include "cache/admin/admin.h"
 #include "cache/scheduler.h"
-#include "cache/write/keeper.h"
 #include "cache/write/reclaim.h"
+#include "cache/write/tail.h"
 #include "cache/write/write_queue.h"
 
 void storage_get_status(struct storage *storage, struct storage_status *status)
@@ -90,10 +90,10 @@ static void report_volumes(struct storage *storage, struct stats_sink *sink)
     size_t count = volume_list_names(storage, &names);
 
     for (size_t i = 0; i < count; i++) {
-        struct volume *volume = registry_look(storage, names[i].text);
+        struct volume *volume = roster_look(storage, names[i].text);
         if (volume) {
             report_volume(volume, sink);
-            registry_end_look(volume);
+            roster_end_look(volume);
         }
     }
 }
@@ -120,7 +120,7 @@ void storage_report(struct storage *storage, struct stats_sink *sink)
     stats_gauge(sink, "modified_limit_bytes", cache->limit_bytes);
     stats_counter(sink, "write_waits", scheduler_waits(storage->scheduler));
     journal_report(storage->journal, sink);
-    keeper_report(storage->keeper, sink);
+    tail_keeper_report(storage->keeper, sink);
 
     report_volumes(storage, sink);
     report_instances(storage, sink);

@@ -22,7 +22,7 @@ static int prepare_shots(struct storage *storage, const char *const *names, size
         return error_set(error, ENOSPC, "the pool has its limit of %d volumes and snapshots",
                          STORAGE_VOLUMES_MAX);
     for (size_t i = 0; i < count; i++) {
-        if (registry_get(storage, names[i], &shots[i].volume, error))
+        if (roster_get(storage, names[i], &shots[i].volume, error))
             return -ENOENT;
         if (volume_is_snapshot(shots[i].volume))
             return error_set(error, EINVAL, "%s is a snapshot already; clone it first", names[i]);
@@ -66,7 +66,7 @@ int storage_snapshot_volumes(struct storage *storage, const char *const *names, 
     if (result)
         return result;
     for (size_t i = 0; i < count; i++)
-        registry_add(storage, shots[i].number);
+        roster_add(storage, shots[i].number);
     return admin_sync(storage, error);
 }
 
@@ -77,7 +77,7 @@ static int get_snapshot(struct storage *storage, const char *name, struct volume
     if (!strchr(name, '@'))
         return error_set(error, EINVAL, "\"%.140s\" is no snapshot; write it as NAME@SNAPSHOT",
                          name);
-    return registry_get(storage, name, snapshot, error);
+    return roster_get(storage, name, snapshot, error);
 }
 
 /* A clone starts out set up and guarded like the volume that it comes from, but writable. */
@@ -114,7 +114,7 @@ int storage_clone_volume(struct storage *storage, const char *snapshot, const ch
     } while (admin_commit(storage, &result, error));
     if (result)
         return result;
-    registry_add(storage, number);
+    roster_add(storage, number);
     return admin_sync(storage, error);
 }
 
@@ -126,7 +126,7 @@ static int get_origin(struct volume *snapshot, struct volume **volume, struct er
     if (!origin)
         return error_set(error, ENOENT, "the volume of %s has been deleted; clone the snapshot",
                          snapshot->name);
-    return registry_get(snapshot->storage, origin->name, volume, error);
+    return roster_get(snapshot->storage, origin->name, volume, error);
 }
 
 int storage_rollback_volume(struct storage *storage, const char *snapshot, struct error *error)
@@ -136,15 +136,15 @@ int storage_rollback_volume(struct storage *storage, const char *snapshot, struc
 
     SCOPED_LOCK(&storage->admin_lock);
     if (get_snapshot(storage, snapshot, &source, error) || get_origin(source, &volume, error) ||
-        registry_close_off(volume, "roll back", error))
+        roster_close_off(volume, "roll back", error))
         return -error->code;
     do {
         catalog_begin(storage->catalog);
         catalog_note_volume(storage->catalog, volume->number, volume->name, source->size_bytes);
         catalog_note_copy(storage->catalog, volume->number, source->number);
     } while (admin_commit(storage, &result, error));
-    registry_refresh(volume);
-    registry_reopen(volume);
+    roster_refresh(volume);
+    roster_reopen(volume);
     if (result)
         return result;
     admin_checkpoint(storage);

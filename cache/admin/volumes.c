@@ -84,7 +84,7 @@ int storage_create_volume(struct storage *storage, const char *name, uint64_t si
     } while (admin_commit(storage, &result, error));
     if (result)
         return result;
-    registry_add(storage, number);
+    roster_add(storage, number);
     return admin_sync(storage, error);
 }
 
@@ -120,7 +120,7 @@ int storage_set_volume(struct storage *storage, const char *name, struct setting
     int result;
 
     SCOPED_LOCK(&storage->admin_lock);
-    if (registry_get(storage, name, &volume, error) ||
+    if (roster_get(storage, name, &volume, error) ||
         volume_check_settings(storage, settings, error) || check_settable(volume, settings, error))
         return -error->code;
     do {
@@ -131,14 +131,14 @@ int storage_set_volume(struct storage *storage, const char *name, struct setting
         return result;
     for (size_t i = 0; i < storage->volume_count; i++)
         if (storage->volumes[i] == volume || is_snapshot_of(storage->volumes[i], volume))
-            registry_refresh(storage->volumes[i]);
+            roster_refresh(storage->volumes[i]);
     return admin_sync(storage, error);
 }
 
 static int get_volume_proper(struct storage *storage, const char *name, const char *action,
                              struct volume **volume, struct error *error)
 {
-    if (registry_get(storage, name, volume, error))
+    if (roster_get(storage, name, volume, error))
         return -ENOENT;
     if (volume_is_snapshot(*volume))
         return error_set(error, EINVAL, "a snapshot cannot be %s; clone it first", action);
@@ -169,7 +169,7 @@ int storage_resize_volume(struct storage *storage, const char *name, uint64_t si
     if (get_volume_proper(storage, name, "resized", &volume, error) ||
         check_size(&size_bytes, error))
         return -error->code;
-    result = size_bytes < volume->size_bytes ? registry_close_off(volume, "shrink", error)
+    result = size_bytes < volume->size_bytes ? roster_close_off(volume, "shrink", error)
                                              : zero_past_end(volume, error);
     if (result)
         return result;
@@ -177,8 +177,8 @@ int storage_resize_volume(struct storage *storage, const char *name, uint64_t si
         catalog_begin(storage->catalog);
         catalog_note_volume(storage->catalog, volume->number, name, size_bytes);
     } while (admin_commit(storage, &result, error));
-    registry_refresh(volume);
-    registry_reopen(volume);
+    roster_refresh(volume);
+    roster_reopen(volume);
     return result ? result : admin_sync(storage, error);
 }
 
@@ -211,7 +211,7 @@ static int rename_family(struct volume **family, size_t count, const char *new_n
 
     for (size_t i = 0; i < count; i++)
         if (volume_check_new_name(storage, renamed(family[i], new_name).text, family[i], error) ||
-            registry_close_off(family[i], "rename", error))
+            roster_close_off(family[i], "rename", error))
             return -error->code;
     do {
         catalog_begin(storage->catalog);
@@ -219,7 +219,7 @@ static int rename_family(struct volume **family, size_t count, const char *new_n
             catalog_note_volume(storage->catalog, family[i]->number,
                                 renamed(family[i], new_name).text, family[i]->size_bytes);
     } while (admin_commit(storage, &result, error));
-    registry_rename(storage);
+    roster_rename(storage);
     return result;
 }
 
@@ -236,7 +236,7 @@ int storage_rename_volume(struct storage *storage, const char *name, const char 
     size_t count = family_of(volume, &family);
     int result = rename_family(family, count, new_name, error);
     for (size_t i = 0; i < count; i++)
-        registry_reopen(family[i]);
+        roster_reopen(family[i]);
     return result ? result : admin_sync(storage, error);
 }
 
@@ -268,7 +268,7 @@ int storage_delete_volume(struct storage *storage, const char *name, struct erro
     struct volume *volume;
 
     SCOPED_LOCK(&storage->admin_lock);
-    if (registry_get(storage, name, &volume, error) || registry_close_off(volume, "delete", error))
+    if (roster_get(storage, name, &volume, error) || roster_close_off(volume, "delete", error))
         return -error->code;
     int result = bequeath_settings(volume, error);
     if (!result)
@@ -277,10 +277,10 @@ int storage_delete_volume(struct storage *storage, const char *name, struct erro
             catalog_note_delete(storage->catalog, volume->number);
         } while (admin_commit(storage, &result, error));
     if (result) {
-        registry_reopen(volume);
+        roster_reopen(volume);
         return result;
     }
-    registry_remove(volume);
+    roster_remove(volume);
     admin_checkpoint(storage);
     return admin_sync(storage, error);
 }

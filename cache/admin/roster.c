@@ -26,7 +26,7 @@ static size_t place_of(const struct storage *storage, const char *name)
     return low;
 }
 
-struct volume *registry_find(struct storage *storage, const char *name)
+struct volume *roster_find(struct storage *storage, const char *name)
 {
     size_t at = place_of(storage, name);
     return at < storage->volume_count && !strcmp(storage->volumes[at]->name, name)
@@ -40,10 +40,10 @@ static int no_such_volume(const char *name, struct error *error)
                      strchr(name, '@') ? "snapshot" : "volume", name);
 }
 
-int registry_get(struct storage *storage, const char *name, struct volume **volume,
-                 struct error *error)
+int roster_get(struct storage *storage, const char *name, struct volume **volume,
+               struct error *error)
 {
-    *volume = registry_find(storage, name);
+    *volume = roster_find(storage, name);
     return *volume ? 0 : no_such_volume(name, error);
 }
 
@@ -88,7 +88,7 @@ static struct instance *choose_instance(struct volume *volume, const char *name)
     return instance;
 }
 
-void registry_refresh(struct volume *volume)
+void roster_refresh(struct volume *volume)
 {
     SCOPED_CATALOG_READ(volume->storage->catalog);
     struct volume_settings settings = settings_read(SETTINGS_OF_VOLUME, text_of, volume).volume;
@@ -110,7 +110,7 @@ void registry_refresh(struct volume *volume)
     pace->limited = settings.requests_per_s || settings.bytes_per_s;
 }
 
-void registry_add(struct storage *storage, uint32_t number)
+void roster_add(struct storage *storage, uint32_t number)
 {
     struct volume *volume = must_calloc(1, sizeof *volume);
     volume->storage = storage;
@@ -118,7 +118,7 @@ void registry_add(struct storage *storage, uint32_t number)
     volume->map = catalog_find_volume(storage->catalog, number);
     snprintf(volume->name, sizeof volume->name, "%s", volume->map->name);
     mutex_init(&volume->pace.lock);
-    registry_refresh(volume);
+    roster_refresh(volume);
 
     SCOPED_LOCK(&storage->volumes_lock);
     size_t at = place_of(storage, volume->name);
@@ -136,7 +136,7 @@ static void free_volume(struct volume *volume)
     free(volume);
 }
 
-void registry_remove(struct volume *volume)
+void roster_remove(struct volume *volume)
 {
     struct storage *storage = volume->storage;
     SCOPED_LOCK(&storage->volumes_lock);
@@ -146,7 +146,7 @@ void registry_remove(struct volume *volume)
     free_volume(volume);
 }
 
-void registry_destroy(struct storage *storage)
+void roster_destroy(struct storage *storage)
 {
     for (size_t i = 0; i < storage->volume_count; i++)
         free_volume(storage->volumes[i]);
@@ -158,7 +158,7 @@ static int compare_names(const void *left, const void *right)
     return strcmp((*(struct volume *const *)left)->name, (*(struct volume *const *)right)->name);
 }
 
-void registry_rename(struct storage *storage)
+void roster_rename(struct storage *storage)
 {
     SCOPED_LOCK(&storage->volumes_lock);
     for (size_t i = 0; i < storage->volume_count; i++) {
@@ -169,7 +169,7 @@ void registry_rename(struct storage *storage)
     qsort(storage->volumes, storage->volume_count, sizeof *storage->volumes, compare_names);
 }
 
-int registry_close_off(struct volume *volume, const char *action, struct error *error)
+int roster_close_off(struct volume *volume, const char *action, struct error *error)
 {
     struct storage *storage = volume->storage;
     uint64_t deadline_ns = clock_now_ns() + LEAVING_NS;
@@ -189,23 +189,23 @@ int registry_close_off(struct volume *volume, const char *action, struct error *
     return 0;
 }
 
-void registry_reopen(struct volume *volume)
+void roster_reopen(struct volume *volume)
 {
     SCOPED_LOCK(&volume->storage->volumes_lock);
     volume->closed_off = false;
 }
 
-struct volume *registry_look(struct storage *storage, const char *name)
+struct volume *roster_look(struct storage *storage, const char *name)
 {
     SCOPED_LOCK(&storage->volumes_lock);
-    struct volume *volume = registry_find(storage, name);
+    struct volume *volume = roster_find(storage, name);
     if (!volume || volume->closed_off)
         return NULL;
     volume->look_count++;
     return volume;
 }
 
-void registry_end_look(struct volume *volume)
+void roster_end_look(struct volume *volume)
 {
     struct storage *storage = volume->storage;
     SCOPED_LOCK(&storage->volumes_lock);
@@ -216,7 +216,7 @@ void registry_end_look(struct volume *volume)
 int volume_open(struct storage *storage, const char *name, struct volume **opened)
 {
     SCOPED_LOCK(&storage->volumes_lock);
-    struct volume *volume = registry_find(storage, name);
+    struct volume *volume = roster_find(storage, name);
     if (!volume || volume->closed_off)
         return -ENOENT;
     volume->open_count++;
@@ -244,7 +244,7 @@ size_t volume_list_names(struct storage *storage, struct export_name **names)
 int storage_get_volume(struct storage *storage, const char *name, struct volume_status *status,
                        struct error *error)
 {
-    struct volume *volume = registry_look(storage, name);
+    struct volume *volume = roster_look(storage, name);
     if (!volume)
         return no_such_volume(name, error);
     struct catalog_usage usage = catalog_get_usage(storage->catalog, volume->map);
@@ -270,6 +270,6 @@ int storage_get_volume(struct storage *storage, const char *name, struct volume_
     mutex_lock(&storage->volumes_lock);
     status->open_count = volume->open_count;
     mutex_unlock(&storage->volumes_lock);
-    registry_end_look(volume);
+    roster_end_look(volume);
     return 0;
 }

@@ -1,4 +1,4 @@
-#include "cache/write/keeper.h"
+#include "cache/write/tail.h"
 
 #include "base/clock.h"
 #include "base/log.h"
@@ -12,7 +12,7 @@
 /* Data that stays unreadable this long, while the journal works, is given up to free the tail. */
 #define GIVE_UP_NS (10 * NS_PER_S)
 
-struct keeper {
+struct tail_keeper {
     struct storage *storage;
     pthread_t thread;
     bool started;
@@ -30,7 +30,7 @@ struct keeper {
 };
 
 /* Lists the sectors of pieces before `cutoff`, for as many tracks as one round takes. */
-static size_t collect(struct keeper *keeper, uint64_t cutoff)
+static size_t collect(struct tail_keeper *keeper, uint64_t cutoff)
 {
     struct storage *storage = keeper->storage;
     size_t count = 0;
@@ -59,8 +59,8 @@ static size_t collect(struct keeper *keeper, uint64_t cutoff)
     return count;
 }
 
-static int append_runs(struct keeper *keeper, struct modified_track *track, sector_mask sectors,
-                       const uint8_t *data)
+static int append_runs(struct tail_keeper *keeper, struct modified_track *track,
+                       sector_mask sectors, const uint8_t *data)
 {
     struct write_cache *cache = keeper->storage->write_cache;
     for (struct sector_run run; sectors_take_run(&sectors, &run);) {
@@ -76,8 +76,8 @@ static int append_runs(struct keeper *keeper, struct modified_track *track, sect
 }
 
 /* A piece from before the fetch that is still there has the contents that the fetch found. */
-static int relog_track(struct keeper *keeper, const struct fetch_track *fetched, uint64_t cutoff,
-                       bool give_up)
+static int relog_track(struct tail_keeper *keeper, const struct fetch_track *fetched,
+                       uint64_t cutoff, bool give_up)
 {
     struct storage *storage = keeper->storage;
     struct write_shard *shard = write_cache_shard_of(storage->write_cache, fetched->id);
@@ -116,14 +116,14 @@ static int relog_track(struct keeper *keeper, const struct fetch_track *fetched,
     return result ? result : append_runs(keeper, track, lost, NULL);
 }
 
-static bool gives_up(struct keeper *keeper, uint64_t oldest)
+static bool gives_up(struct tail_keeper *keeper, uint64_t oldest)
 {
     return keeper->unreadable_since_ns && keeper->unreadable_oldest == oldest &&
            clock_now_ns() - keeper->unreadable_since_ns > GIVE_UP_NS;
 }
 
 /* Moves the pieces before `cutoff` to the head, as far as there is room. */
-static void relog(struct keeper *keeper, uint64_t oldest, uint64_t cutoff)
+static void relog(struct tail_keeper *keeper, uint64_t oldest, uint64_t cutoff)
 {
     bool give_up = gives_up(keeper, oldest), unreadable = false;
     int result = 0;
@@ -144,7 +144,7 @@ static void relog(struct keeper *keeper, uint64_t oldest, uint64_t cutoff)
     }
 }
 
-int keeper_release(struct keeper *keeper, uint64_t most)
+int tail_keeper_release(struct tail_keeper *keeper, uint64_t most)
 {
     struct storage *storage = keeper->storage;
     /* In this order: a change to the catalog that comes in between lies past the first. */
@@ -171,7 +171,7 @@ enum outcome {
     STUCK,
 };
 
-static enum outcome tend(struct keeper *keeper, bool is_tick)
+static enum outcome tend(struct tail_keeper *keeper, bool is_tick)
 {
     struct storage *storage = keeper->storage;
     struct journal_state state = journal_get_state(storage->journal);
@@ -192,7 +192,7 @@ static enum outcome tend(struct keeper *keeper, bool is_tick)
 
     uint64_t gain = min_u64(oldest, unsaved) - state.tail;
     if (gain && (tight || is_tick || gain >= 2 * reserve))
-        return keeper_release(keeper, UINT64_MAX) ? NOTHING_TO_DO : MOVED;
+        return tail_keeper_release(keeper, UINT64_MAX) ? NOTHING_TO_DO : MOVED;
     if (!tight)
         return NOTHING_TO_DO;
     if (oldest <= unsaved)
@@ -203,7 +203,7 @@ static enum outcome tend(struct keeper *keeper, bool is_tick)
 
 static void *run(void *argument)
 {
-    struct keeper *keeper = argument;
+    struct tail_keeper *keeper = argument;
     enum outcome outcome = MOVED;
     uint64_t tick_ns = clock_now_ns() + TICK_NS;
 
@@ -224,9 +224,9 @@ static void *run(void *argument)
     return NULL;
 }
 
-struct keeper *keeper_create(struct storage *storage)
+struct tail_keeper *tail_keeper_create(struct storage *storage)
 {
-    struct keeper *keeper = must_calloc(1, sizeof *keeper);
+    struct tail_keeper *keeper = must_calloc(1, sizeof *keeper);
     keeper->storage = storage;
     keeper->buffer = must_alloc_aligned(RELOG_TRACKS_MAX * TRACK_BYTES);
     mutex_init(&keeper->lock);
@@ -234,20 +234,20 @@ struct keeper *keeper_create(struct storage *storage)
     return keeper;
 }
 
-void keeper_start(struct keeper *keeper)
+void tail_keeper_start(struct tail_keeper *keeper)
 {
     keeper->thread = thread_start("keeper", run, keeper);
     keeper->started = true;
 }
 
-void keeper_wake(struct keeper *keeper)
+void tail_keeper_wake(struct tail_keeper *keeper)
 {
     SCOPED_LOCK(&keeper->lock);
     keeper->wanted = true;
     condition_signal(&keeper->woken);
 }
 
-void keeper_stop(struct keeper *keeper)
+void tail_keeper_stop(struct tail_keeper *keeper)
 {
     if (!keeper->started)
         return;
@@ -259,14 +259,14 @@ void keeper_stop(struct keeper *keeper)
     keeper->started = false;
 }
 
-void keeper_destroy(struct keeper *keeper)
+void tail_keeper_destroy(struct tail_keeper *keeper)
 {
     condition_destroy(&keeper->woken);
     free(keeper->buffer);
     free(keeper);
 }
 
-void keeper_report(struct keeper *keeper, struct stats_sink *sink)
+void tail_keeper_report(struct tail_keeper *keeper, struct stats_sink *sink)
 {
     stats_counter(sink, "relogged_bytes", keeper->relogged_bytes);
     stats_counter(sink, "lost_bytes", keeper->lost_bytes);
