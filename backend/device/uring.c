@@ -64,7 +64,8 @@ static void complete(struct uring *uring, struct driver_request *request, int re
             request->moved_bytes += (size_t)result;
         if (result == 0 && request->length) {
             result = -EIO; /* the file has been cut short */
-        } else if (result == -EINTR || (result > 0 && request->moved_bytes < request->length)) {
+        } else if (result == -EINTR || result == -EAGAIN ||
+                   (result > 0 && request->moved_bytes < request->length)) {
             prepare(uring, request);
             return;
         }

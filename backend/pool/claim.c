@@ -4,6 +4,7 @@
 
 #include "backend/device/signature.h"
 #include "backend/pool/internal.h"
+#include "base/bytes.h"
 #include "base/log.h"
 #include "base/memory.h"
 #include "base/size.h"
@@ -20,6 +21,15 @@ static int refuse_seated(const struct topology *topology, const struct seat_curs
                                                : "";
     return error_set(error, EBUSY, "%s is in use: it is %s%s; choose another device", path, what,
                      name);
+}
+
+static bool begins_with_zeros(const struct pool *pool, const struct disk *disk)
+{
+    size_t length = min_u64(SIGNATURE_SPAN_BYTES, device_size(disk->device));
+    AUTO_FREE void *data = must_alloc_aligned(length);
+    struct device_io io = {
+        .kind = IO_READ, .length = length, .data = data, .timeout_ms = pool->timeout_ms};
+    return device_perform(disk->device, &io) == 0 && bytes_are_zero(data, length);
 }
 
 static int vet_contents(const struct pool *pool, struct disk *disk, bool force, struct error *error)
@@ -41,6 +51,14 @@ static int vet_contents(const struct pool *pool, struct disk *disk, bool force, 
         if (code)
             return error_set(error, -code, "%s cannot be read: %s", disk->path, strerror(-code));
     }
+    /* Nobody has named this path today, and device names are handed out anew at each boot. */
+    bool is_starting = !pool->rank_count;
+    if (!found[0] && is_starting && !path_list_has(&pool->listed, disk->path) &&
+        !begins_with_zeros(pool, disk))
+        return error_set(error, EEXIST,
+                         "%s holds unknown data; list it in the configuration if it may be "
+                         "overwritten",
+                         disk->path);
     if (found[0] && !force)
         return error_set(error, EEXIST,
                          "%s holds %s; choose another device, or use --force to destroy that",

@@ -146,7 +146,7 @@ struct topology *pool_edit(struct pool *pool)
     return topology_copy(pool->topology);
 }
 
-int pool_commit(struct pool *pool, struct topology *next, struct error *error)
+int pool_commit_locked(struct pool *pool, struct topology *next, struct error *error)
 {
     for (struct seat_cursor at = {0}; topology_next_seat(next, &at);) {
         const struct disk *disk = disk_of(pool, at.seat->id);
@@ -166,8 +166,14 @@ int pool_commit(struct pool *pool, struct topology *next, struct error *error)
     }
     mutex_unlock(&pool->view_lock);
     disks_tune(pool);
-    mutex_unlock(&pool->label_lock);
     topology_free(spent);
+    return code;
+}
+
+int pool_commit(struct pool *pool, struct topology *next, struct error *error)
+{
+    int code = pool_commit_locked(pool, next, error);
+    mutex_unlock(&pool->label_lock);
     return code;
 }
 

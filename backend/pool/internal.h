@@ -126,6 +126,8 @@ int disk_prepare_journal(struct disk *disk, uint64_t bytes, struct error *error)
 struct topology *pool_edit(struct pool *pool);
 /* Makes `next` durable and current, or fails. Either way it takes it over and drops the lock. */
 int pool_commit(struct pool *pool, struct topology *next, struct error *error);
+/* The same, but keeps the lock. */
+int pool_commit_locked(struct pool *pool, struct topology *next, struct error *error);
 /* Fails if the topology has outgrown a label. */
 int labels_check_room(const struct topology *topology, struct error *error);
 /* Writes the labels of several disks at once, and puts each one's result in `results`. */
@@ -140,6 +142,7 @@ int pool_discover(struct pool *pool, const struct pool_config *config, struct er
 const char *seat_absence(struct pool *pool, const struct seat *seat);
 
 /* journal_devices.c */
+struct demand journal_demand(const struct topology *topology, bool force);
 int journal_plan(struct pool *pool, struct topology *topology, const struct pool_config *config,
                  bool force, struct error *error);
 /* Decides which mirrors to trust or adopt, and creates the area. */

@@ -348,24 +348,20 @@ static struct device *exchange(struct journal_area *area, unsigned place, struct
     return old;
 }
 
-int journal_area_replace(struct journal_area *area, unsigned mirror, struct device *device,
-                         int (*record)(void *context, struct error *error), void *context,
-                         struct error *error)
+int journal_area_fill(struct journal_area *area, struct device *device, struct error *error)
 {
     exchange(area, INCOMING, device);
     int code = copy_area(area, device, error);
     set_fence(area, 0, UINT64_MAX);
     if (!exchange(area, INCOMING, NULL) && !code)
-        code = error_set(error, EIO, "cannot write to %s: %s; try another device",
+        return error_set(error, EIO, "cannot write to %s: %s; try another device",
                          device_path(device), strerror(-area->incoming_error));
-    if (!code) {
-        struct device *old = exchange(area, mirror, device);
-        code = record(context, error);
-        if (code)
-            exchange(area, mirror, old);
-        else
-            area->read_errors[mirror] = 0;
-    }
-    journal_area_quiesce(area);
     return code;
+}
+
+struct device *journal_area_exchange(struct journal_area *area, unsigned mirror,
+                                     struct device *device)
+{
+    area->read_errors[mirror] = 0;
+    return exchange(area, mirror, device);
 }

@@ -1,4 +1,4 @@
-/* Which devices hold the journal: at format, at each start, and when one is replaced. */
+/* Which devices hold the journal: at format and at each start. */
 #include <string.h>
 
 #include "backend/pool/internal.h"
@@ -10,7 +10,7 @@ static uint64_t configured_bytes(const struct pool_config *config)
     return round_down(config->journal_bytes, SEGMENT_BYTES);
 }
 
-static struct demand mirror_demand(const struct topology *topology, bool force)
+struct demand journal_demand(const struct topology *topology, bool force)
 {
     return (struct demand){.purpose = "the journal",
                            .bytes = topology->journal_bytes,
@@ -22,7 +22,7 @@ int journal_plan(struct pool *pool, struct topology *topology, const struct pool
                  bool force, struct error *error)
 {
     topology->journal_bytes = configured_bytes(config);
-    struct demand demand = mirror_demand(topology, force);
+    struct demand demand = journal_demand(topology, force);
     for (unsigned i = 0; i < config->journal_devices.count; i++) {
         struct disk *disk;
         int code =
@@ -148,7 +148,7 @@ static void adopt(struct pool *pool, const char *path, struct error *refusal)
     if (!seat && (!disk || disk->problem.code || disk_is_of_pool(pool, disk) ||
                   topology->mirror_count == JOURNAL_MIRRORS_MAX))
         return;
-    struct demand demand = mirror_demand(topology, false);
+    struct demand demand = journal_demand(topology, false);
     demand.succeeds = seat ? seat->id : 0;
     struct error error;
     if (disk_vet(pool, topology, path, &demand, &disk, &error) ||
@@ -263,111 +263,4 @@ int journal_assemble(struct pool *pool, const struct pool_config *config, unsign
     }
     create_area(pool, unrecorded && topology->journal_live);
     return 0;
-}
-
-struct succession {
-    struct pool *pool;
-    unsigned mirror;
-    struct seat seat;
-};
-
-static void put_mirror(struct topology *topology, const struct succession *succession)
-{
-    topology->mirrors[succession->mirror] = succession->seat;
-    topology->mirror_count = max_u64(topology->mirror_count, succession->mirror + 1);
-}
-
-static int record_succession(void *context, struct error *error)
-{
-    const struct succession *succession = context;
-    struct topology *next = pool_edit(succession->pool);
-    put_mirror(next, succession);
-    return pool_commit(succession->pool, next, error);
-}
-
-static int choose_mirror(const struct topology *topology, unsigned whole, const char *old_path,
-                         struct error *error)
-{
-    if (!old_path && topology->mirror_count == JOURNAL_MIRRORS_MAX)
-        return error_set(error, ENOSPC, "the journal has %d mirrors already; replace one instead",
-                         JOURNAL_MIRRORS_MAX);
-    if (!old_path)
-        return (int)topology->mirror_count;
-    int chosen = -1;
-    for (unsigned i = 0; i < topology->mirror_count; i++)
-        if (device_paths_match(topology->mirrors[i].path, old_path) &&
-            (chosen < 0 || !(whole >> i & 1)))
-            chosen = (int)i;
-    return chosen >= 0 ? chosen
-                       : error_set(error, ENOENT,
-                                   "%s is not a device of the journal; `journal show` lists them",
-                                   old_path);
-}
-
-/* Closes a dropped mirror, unless a stride log uses it, so that its path can be opened afresh. */
-static void release_mirror(struct pool *pool, const struct topology *topology, uint64_t id)
-{
-    struct disk *disk = disk_of(pool, id);
-    if (!disk || disk->in_old_log || topology_find(topology, id, ROLE_LOG).seat)
-        return;
-    journal_area_quiesce(pool->area);
-    disk_disown(pool, disk);
-    disks_sweep(pool);
-}
-
-static void set_copying(struct pool *pool, bool copying)
-{
-    SCOPED_LOCK(&pool->view_lock);
-    pool->copying_journal = copying;
-}
-
-static int replace_mirror(struct pool *pool, const char *old_path, const char *new_path, bool force,
-                          struct error *error)
-{
-    AUTO_FREE_TOPOLOGY struct topology *plan = pool_snapshot(pool);
-    unsigned whole = journal_area_whole(pool->area);
-    int mirror = choose_mirror(plan, whole, old_path, error);
-    if (mirror < 0)
-        return mirror;
-    struct demand demand = mirror_demand(plan, force);
-    if (old_path && !(whole >> mirror & 1)) {
-        demand.succeeds = plan->mirrors[mirror].id;
-        release_mirror(pool, plan, demand.succeeds);
-    }
-    struct disk *disk;
-    int code = disk_vet(pool, plan, new_path, &demand, &disk, error);
-    if (code)
-        return code;
-    struct seat_cursor log = topology_find(plan, disk->id, ROLE_LOG);
-    if (log.seat && log.seat->offset < DATA_OFFSET + plan->journal_bytes)
-        return error_set(error, EBUSY,
-                         "%s is in use: the stride log of cache %s fills it. Take it out with "
-                         "`cache set`, and put it back afterwards",
-                         new_path, plan->logs[log.group].name);
-
-    struct succession succession = {.pool = pool, .mirror = mirror};
-    disk_seat(pool, disk, DATA_OFFSET, plan->journal_bytes, &succession.seat);
-    put_mirror(plan, &succession);
-    device_set_timeout(disk->device, pool->timeout_ms);
-    code = disks_claim(pool, plan, ROLE_JOURNAL, error);
-    if (!code)
-        code = journal_area_replace(pool->area, mirror, disk->device, record_succession,
-                                    &succession, error);
-    if (!code && !(journal_area_whole(pool->area) >> mirror & 1))
-        return error_set(error, EIO, "%s failed as soon as it was whole; try another device",
-                         new_path);
-    if (!code)
-        log_info("%s is now a mirror of the journal", new_path);
-    return code;
-}
-
-int pool_replace_journal_device(struct pool *pool, const char *old_path, const char *new_path,
-                                bool force, struct error *error)
-{
-    SCOPED_LOCK(&pool->admin_lock);
-    set_copying(pool, true);
-    int code = replace_mirror(pool, old_path, new_path, force, error);
-    set_copying(pool, false);
-    disks_sweep(pool);
-    return code;
 }

@@ -28,12 +28,12 @@ uint64_t journal_area_read_errors(struct journal_area *area, unsigned mirror);
 bool journal_area_drop(struct journal_area *area, unsigned tried, unsigned failed, int cause);
 
 /*
- * Copies the area to `device` while writes go on, and puts it in the place of mirror number
- * `mirror`. `record` runs with writes held back; if it fails, the old mirror stays. Afterwards no
- * new I/O goes to the device that lost the place. One call at a time.
+ * Copies the area to `device` while writes go on. It returns with writes held back, so that the
+ * device can be given a place, until journal_area_quiesce(). One call at a time.
  */
-int journal_area_replace(struct journal_area *area, unsigned mirror, struct device *device,
-                         int (*record)(void *context, struct error *error), void *context,
-                         struct error *error);
-/* Waits until no write that began before the call is under way. */
+int journal_area_fill(struct journal_area *area, struct device *device, struct error *error);
+/* Returns the device that had the place, or NULL. The next write records the mirrors again. */
+struct device *journal_area_exchange(struct journal_area *area, unsigned mirror,
+                                     struct device *device);
+/* Lets writes go on. Afterwards no new I/O goes to a device that has lost its place. */
 void journal_area_quiesce(struct journal_area *area);

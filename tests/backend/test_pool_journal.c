@@ -180,6 +180,23 @@ static void after_a_drain_a_blank_ssd_is_adopted(void **state)
     }
 }
 
+static void a_last_known_path_is_adopted_only_if_it_holds_zeros(void **state)
+{
+    (void)state;
+    struct pool_bench *bench = pool_bench_launch("j0", RAID_JBOD, "d0");
+    assert_done(bench, replace(bench, "j0", "j1"));
+    pool_bench_stop(bench, true);
+    sim_disk_unplug(bench->disks, "j0");
+    sim_disk_wipe(bench->disks, "j1");
+    sim_disk_poke(bench->disks, "j1", 5000, "somebody's", 10);
+    sim_disks_reset_counters(bench->disks);
+    assert_refused(bench, pool_bench_try_start(bench, 0), "a blank one will do");
+    assert_int_equal(sim_disk_counters(bench->disks, NULL).writes, 0);
+    sim_disk_wipe(bench->disks, "j1");
+    pool_bench_start(bench);
+    pool_bench_destroy(bench);
+}
+
 static void a_lost_or_older_journal_needs_consent(void **state)
 {
     (void)state;
@@ -314,6 +331,7 @@ int main(void)
         cmocka_unit_test(the_only_mirror_is_replaced_under_writes),
         cmocka_unit_test(an_unfit_mirror_changes_nothing),
         cmocka_unit_test(after_a_drain_a_blank_ssd_is_adopted),
+        cmocka_unit_test(a_last_known_path_is_adopted_only_if_it_holds_zeros),
         cmocka_unit_test(a_lost_or_older_journal_needs_consent),
         cmocka_unit_test(consent_alone_does_not_drop_a_journal),
         cmocka_unit_test(the_journal_grows_after_a_drain_and_the_log_makes_room),
