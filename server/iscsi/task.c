@@ -6,7 +6,8 @@
 /* Immediate commands need no room in the window. */
 #define IMMEDIATE_TASKS_MAX 16
 
-_Static_assert(SCSI_TRANSFER_BYTES_MAX <= CONNECTION_BUFFER_BYTES_MAX, "a transfer fits a buffer");
+_Static_assert(SCSI_TRANSFER_BYTES_MAX - 1 < CONNECTION_BUFFER_BYTES_MAX,
+               "a transfer fits a buffer");
 
 static struct iscsi_task *task_of(struct list *node)
 {
@@ -26,8 +27,9 @@ static void set_state(struct iscsi_task *task, enum iscsi_task_state state)
 
 uint32_t iscsi_tasks_room(const struct iscsi_session *session)
 {
-    bool is_short = atomic_load_explicit(&session->service->spilled_bytes, memory_order_relaxed);
-    unsigned window = is_short ? ISCSI_NARROW_WINDOW : ISCSI_WINDOW;
+    uint64_t spilled = atomic_load_explicit(&session->service->spilled_bytes, memory_order_relaxed);
+    unsigned window =
+        spilled > ISCSI_WINDOW * ISCSI_FIRST_BURST_BYTES_MAX ? ISCSI_NARROW_WINDOW : ISCSI_WINDOW;
     return window - min_u64(window, session->task_count);
 }
 
@@ -385,6 +387,7 @@ void iscsi_task_abort(struct iscsi_task *task, enum iscsi_abort how)
         session->awaited_count += !task->is_awaited;
         task->is_awaited = true;
     } else if (task->state != TASK_SWEEPING) {
+        session->progressed = true; /* it may never get the data that it is owed */
         iscsi_task_fail(task, SCSI_TASK_ABORTED);
         if (task != session->arrival.task)
             iscsi_task_proceed(task);

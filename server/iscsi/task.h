@@ -3,9 +3,9 @@
  *
  * A task waits until its order and the buffer budget let it start, receives its data, and runs.
  * Data is asked for only once there is a buffer for it. Unsolicited data cannot be put off like
- * that, so a waiting task spills it into memory outside the budget. While anything is spilled,
- * every session's window is narrow; should the spill still reach its limit, further writes are
- * answered with TASK SET FULL, and their initiators send them again.
+ * that, so a waiting task spills it into memory outside the budget. Once more is spilled than
+ * one session can cause, every window narrows; should the spill still reach its limit, further
+ * writes are answered with TASK SET FULL, and their initiators send them again.
  */
 #pragma once
 

@@ -7,6 +7,7 @@
 #include "base/memory.h"
 #include "server/iscsi/sweep.h"
 
+#define ADMINISTRATOR UINT64_MAX /* in place of the id of a nexus */
 #define RESERVATIONS_KEY ".reservations"
 _Static_assert(SCSI_RESERVATIONS_TEXT_MAX <= VOLUME_PROPERTY_MAX, "reservations fit a property");
 
@@ -212,7 +213,7 @@ scsi_outcome iscsi_unit_report_reservations(struct iscsi_nexus *nexus, const uin
 struct change {
     struct scsi_reservations after;
     enum scsi_reservation_action action;
-    const struct iscsi_nexus *author; /* NULL for the administrator */
+    uint64_t author_id;
     struct iscsi_sweep *preempted;
 };
 
@@ -221,7 +222,7 @@ static void notify(struct iscsi_unit *unit, const struct change *change)
 {
     list_for_each (node, &unit->nexuses) {
         struct iscsi_nexus *nexus = nexus_of(node);
-        if (nexus != change->author)
+        if (nexus->id != change->author_id)
             nexus->attentions |= scsi_reservations_notice(&unit->persistent, &change->after,
                                                           change->action, nexus->port);
     }
@@ -232,7 +233,7 @@ static void abort_preempted(struct iscsi_unit *unit, const struct scsi_reservati
 {
     list_for_each (node, &unit->nexuses) {
         struct iscsi_nexus *nexus = nexus_of(node);
-        if (nexus != change->author && scsi_find_registration(before, nexus->port) &&
+        if (nexus->id != change->author_id && scsi_find_registration(before, nexus->port) &&
             !scsi_find_registration(&unit->persistent, nexus->port))
             iscsi_sweep_add(change->preempted, nexus);
     }
@@ -254,7 +255,7 @@ static int commit(struct iscsi_unit *unit, struct volume *volume, struct change 
     struct scsi_reservations before = unit->persistent;
     unit->persistent = change->after;
     unit->unreadable = false;
-    if (!change->author)
+    if (change->author_id == ADMINISTRATOR)
         unit->reserver = NULL;
     publish(unit, volume);
     if (change->action == SCSI_PREEMPT_AND_ABORT)
@@ -269,7 +270,7 @@ scsi_outcome iscsi_unit_change_reservations(struct iscsi_nexus *nexus, const uin
 {
     struct iscsi_unit *unit = nexus->unit;
     struct change change = {
-        .action = scsi_reservation_action_of(cdb), .author = nexus, .preempted = preempted};
+        .action = scsi_reservation_action_of(cdb), .author_id = nexus->id, .preempted = preempted};
     SCOPED_LOCK(&unit->change_lock);
 
     mutex_lock(&unit->lock);
@@ -336,7 +337,8 @@ int iscsi_clear_reservations(struct iscsi *iscsi, const char *volume, struct err
     struct iscsi_unit *unit = get_unit(iscsi, opened);
     mutex_lock(&unit->change_lock);
     struct change change = {.after.generation = unit->persistent.generation + 1,
-                            .action = SCSI_CLEAR};
+                            .action = SCSI_CLEAR,
+                            .author_id = ADMINISTRATOR};
     result = commit(unit, opened, &change);
     mutex_unlock(&unit->change_lock);
     put_unit(iscsi, unit);

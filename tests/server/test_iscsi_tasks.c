@@ -285,6 +285,10 @@ static void overload_delays_no_ping_and_loses_no_write(void **state)
         fill_window(sessions[i]);
     await_that(iscsi->refused_commands > 0);
     assert_true(iscsi->spilled_bytes <= ISCSI_SPILL_BYTES_MAX + 2 * TRACK_BYTES);
+    struct initiator *late = open_session(3);
+    assert_int_equal(load_be32(late->header + ISCSI_MAX_CMD_SN),
+                     late->cmd_sn + ISCSI_NARROW_WINDOW - 1);
+    initiator_close(late);
 
     release_requests();
     for (size_t i = 0; i < ARRAY_LENGTH(sessions); i++)
