@@ -67,6 +67,7 @@ static size_t visit(struct volume *volume, struct track_part part, struct iovec 
     struct ram_track *track = ram_find_whole(shard, id, sectors);
     if (!track)
         return 0;
+    page_prefetch(track->pages[part.offset % TRACK_BYTES / SEGMENT_BYTES]);
     if (read)
         read->found = max_u64(read->found, hit_note(shard, track, sectors, part.length));
     return parts ? ram_pin(track, part.offset % TRACK_BYTES, part.length, parts) : 0;

@@ -20,9 +20,16 @@ _Static_assert(sizeof(struct chunk) <= SEGMENT_BYTES, "the counts take one page"
 
 _Alignas(SEGMENT_BYTES) const uint8_t zero_page[SEGMENT_BYTES];
 
+static uint8_t *start_of_chunk(const void *address)
+{
+    return (uint8_t *)address - (uintptr_t)address % CHUNK_BYTES;
+}
+
+/* At one offset in every huge page, all counts would compete for a few sets of a CPU cache. */
 static struct chunk *chunk_of(const void *address)
 {
-    return (struct chunk *)((const char *)address - (uintptr_t)address % CHUNK_BYTES);
+    size_t page = (uintptr_t)address / CHUNK_BYTES % CHUNK_PAGES;
+    return (struct chunk *)(start_of_chunk(address) + page * SEGMENT_BYTES);
 }
 
 static _Atomic uint32_t *holders_of(const void *address)
@@ -45,7 +52,7 @@ static bool add_chunk(struct page_pool *pool)
         mmap(NULL, 2 * CHUNK_BYTES, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
     if (mapped == MAP_FAILED)
         return false;
-    uint8_t *start = (uint8_t *)chunk_of(mapped + CHUNK_BYTES);
+    uint8_t *start = start_of_chunk(mapped + CHUNK_BYTES);
     munmap(mapped, (size_t)(start - mapped));
     if (start < mapped + CHUNK_BYTES)
         munmap(start + CHUNK_BYTES, (size_t)(mapped + CHUNK_BYTES - start));
@@ -54,8 +61,9 @@ static bool add_chunk(struct page_pool *pool)
 
     chunk_of(start)->pool = pool;
     push(&pool->chunks, start);
-    for (size_t page = CHUNK_PAGES - 1; page > 0; page--)
-        push(&pool->untouched, start + page * SEGMENT_BYTES);
+    for (size_t page = CHUNK_PAGES; page--;)
+        if (start + page * SEGMENT_BYTES != (uint8_t *)chunk_of(start))
+            push(&pool->untouched, start + page * SEGMENT_BYTES);
     return true;
 }
 
@@ -106,6 +114,12 @@ void page_drop(struct page_pool *pool, uint8_t *page)
 {
     if (--*holders_of(page) == 0)
         put_back(pool, page);
+}
+
+void page_prefetch(const uint8_t *page)
+{
+    __builtin_prefetch(holders_of(page), 1);
+    __builtin_prefetch(page);
 }
 
 void page_pin(const uint8_t *page)

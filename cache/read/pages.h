@@ -1,7 +1,7 @@
 /*
  * The 4 KiB pages of one RAM shard. A page is counted: its track holds it, and so does each reply
- * that is sent from it. Pages come in aligned chunks whose first page holds the counts, so a pin is
- * undone from the page's address alone.
+ * that is sent from it. Pages come in aligned chunks, one page of which holds the counts, so a pin
+ * is undone from the page's address alone.
  */
 #pragma once
 
@@ -35,3 +35,5 @@ bool page_is_pinned(const uint8_t *page);
 
 /* Takes the lock itself, in the rare case that the page's track has let go of it. */
 void page_unpin(const void *address);
+/* Starts to bring its count and its first bytes into the CPU's cache. */
+void page_prefetch(const uint8_t *page);

@@ -143,6 +143,8 @@ void ram_write(struct ram_shard *shard, uint64_t id, struct sector_run run, cons
 
     if (staging)
         staging->outdated |= sectors_of_run(run);
+    if (track && track->pages[run.first / SEGMENT_SECTORS])
+        page_prefetch(track->pages[run.first / SEGMENT_SECTORS]);
     if (track)
         read_lists_remove(&shard->lists, &track->node);
     else
