@@ -103,7 +103,7 @@ static void write_keys(FILE *to, enum setting_scope scope)
     for (size_t i = 0; (info = setting_info_at(scope, i)); i++) {
         bool has_default = info->fallback && *info->fallback;
         fprintf(to, "  %s=%s%s%s%s\n      %s\n", info->key, info->syntax,
-                has_default ? " (default " : "", has_default ? info->fallback : "",
+                has_default ? "  (default: " : "", has_default ? info->fallback : "",
                 has_default ? ")" : "", info->help);
     }
 }

@@ -268,7 +268,9 @@ void record_write(FILE *to, const json_t *record)
     }
     json_object_foreach (fields, key, value) {
         AUTO_FREE char *title = title_of(key, false), *text = cell_text(key, value);
-        fprintf(to, "%-*s  %s\n", width, title, text);
+        AUTO_FREE char *as_size = must_asprintf("%s_bytes", key);
+        if (!json_object_get(fields, as_size)) /* a setting that a figure shows already */
+            fprintf(to, "%-*s  %s\n", width, title, text);
     }
     json_object_foreach ((json_t *)record, key, value)
         write_whole_table(to, value);

@@ -2,6 +2,7 @@
 
 #include <fcntl.h>
 #include <ftw.h>
+#include <limits.h>
 #include <signal.h>
 #include <stdio.h>
 #include <string.h>
@@ -21,19 +22,17 @@
 #define POLL_US 2000
 
 /* The test program lies in BUILD/tests/. */
-static char *find_program(const char *name)
+const char *program_path(const char *name)
 {
+    static _Thread_local char path[PATH_MAX];
     AUTO_FREE char *own = realpath("/proc/self/exe", NULL);
     char *last = NULL;
     for (char *at = own; at && (at = strstr(at, "/tests/")); at++)
         last = at;
-    if (last && *name != '/') {
-        char *path = must_asprintf("%.*s/%s", (int)(last - own), own, name);
-        if (!access(path, X_OK))
-            return path;
-        free(path);
-    }
-    return must_strdup(name);
+    if (!last || *name == '/')
+        return name;
+    snprintf(path, sizeof path, "%.*s/%s", (int)(last - own), own, name);
+    return access(path, X_OK) ? name : path;
 }
 
 static void split(char *line, char **words)
@@ -60,7 +59,7 @@ static pid_t spawn(const char *line, int out, int err)
     AUTO_FREE char *copy = must_strdup(line);
     char *words[WORDS_MAX];
     split(copy, words);
-    AUTO_FREE char *program = find_program(words[0] ? words[0] : "");
+    const char *program = program_path(words[0] ? words[0] : "");
     AUTO_FREE char *complaint = must_asprintf("cannot run %s; is it installed?\n", program);
     sigset_t none;
     sigemptyset(&none);

@@ -24,6 +24,8 @@ PRINTF_LIKE(1, 2) const struct outcome *program_run(const char *format, ...);
 PRINTF_LIKE(1, 2) const char *program_ok(const char *format, ...);
 /* Starts it in the background, with both outputs appended to `log`. It dies with this thread. */
 PRINTF_LIKE(2, 3) pid_t program_start(const char *log, const char *format, ...);
+/* Where one of the project's programs is; else `name`. It lives until this thread's next call. */
+const char *program_path(const char *name);
 /* Waits, for two minutes at most, and returns the status as in struct outcome. */
 int program_wait(pid_t pid);
 

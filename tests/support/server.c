@@ -236,6 +236,16 @@ const char *server_ctl_ok(const struct test_server *server, const char *format, 
     return outcome->out;
 }
 
+void server_ctl_fails(const struct test_server *server, int status, const char *part,
+                      const char *format, ...)
+{
+    AUTO_FREE char *words = FORMAT_ARGUMENTS(format);
+    const struct outcome *outcome = server_ctl(server, "%s", words);
+    if (outcome->status != status || !strstr(outcome->err, part))
+        fail_msg("`%s` should exit with %d and say \"%s\", but exited with %d:\n%s%s", words,
+                 status, part, outcome->status, outcome->err, outcome->out);
+}
+
 uint64_t server_stat(const struct test_server *server, const char *name)
 {
     AUTO_FREE char *lines = must_asprintf("\n%s", server_ctl_ok(server, "stats '%s'", name));

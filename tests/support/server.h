@@ -68,6 +68,10 @@ PRINTF_LIKE(2, 3)
 const struct outcome *server_ctl(const struct test_server *server, const char *format, ...);
 PRINTF_LIKE(2, 3)
 const char *server_ctl_ok(const struct test_server *server, const char *format, ...);
+/* Requires that stridectl exits with `status` and that its complaint holds `part`. */
+PRINTF_LIKE(4, 5)
+void server_ctl_fails(const struct test_server *server, int status, const char *part,
+                      const char *format, ...);
 /* One figure of `stats`, such as "volume.vol.read_bytes" or "pool.used_bytes". */
 uint64_t server_stat(const struct test_server *server, const char *name);
 
