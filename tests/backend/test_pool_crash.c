@@ -186,9 +186,7 @@ static void a_power_cut_at_any_write_of_an_adoption_can_be_started_from(void **s
 
 int main(void)
 {
-    const char *text = getenv("SEED");
-    seed = text ? strtoull(text, NULL, 10) : 1;
-    print_message("SEED=%llu\n", (unsigned long long)seed);
+    seed = test_seed();
     log_set_level(LOG_LEVEL_ERROR);
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(no_order_of_return_serves_stale_data),

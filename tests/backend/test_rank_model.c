@@ -415,8 +415,7 @@ static void half_rebuilt_round(struct model *model)
 static void test_shape(void **state)
 {
     const struct bench_shape *shape = *state;
-    const char *text = getenv("SEED");
-    struct model model = {.seed = text ? strtoull(text, NULL, 0) : 1};
+    struct model model = {.seed = test_seed()};
     model.prng.state = hash_u64(model.seed) + shape->level * 100 + shape->members + shape->flags;
     model.bench = bench_create(*shape, prng_next(&model.prng));
     require(&model, bench_open(model.bench) == 0);

@@ -53,12 +53,6 @@ struct client {
     struct prng prng;
 };
 
-static uint64_t base_seed(void)
-{
-    const char *text = getenv("SEED");
-    return text ? strtoull(text, NULL, 0) : 1;
-}
-
 static uint16_t random_mask(struct prng *prng)
 {
     switch (prng_below(prng, 4)) {
@@ -246,7 +240,7 @@ static void mistreat_disks(struct model *model, struct sim_image **images)
 static void run_model(enum raid_level level, unsigned devices, unsigned rounds, bool with_faults)
 {
     AUTO_FREE struct model *model = must_calloc(1, sizeof *model);
-    model->seed = base_seed();
+    model->seed = test_seed();
     model->prng.state = hash_u64(model->seed) + 100ULL * level + devices;
     model->fixture = fixture_create(level, devices, DEVICE_BYTES, prng_next(&model->prng));
     model->track_count = 3 * shape_slots(&model->fixture->layout.shape) / TRACK_SEGMENTS;
@@ -311,7 +305,6 @@ static void parity_is_never_stale(void **state)
 int main(void)
 {
     log_set_level(LOG_LEVEL_ERROR);
-    print_message("SEED=%" PRIu64 "\n", base_seed());
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(without_faults_every_read_succeeds_and_is_current),
         cmocka_unit_test(one_ssd_is_never_stale),

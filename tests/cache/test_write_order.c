@@ -195,10 +195,7 @@ static void stow_gives_room_to_the_queue_that_shows_a_use_for_it(void **state)
 static void every_group_comes_out_once_whatever_happens(void **state)
 {
     (void)state;
-    const char *chosen = getenv("SEED");
-    uint64_t seed = chosen ? strtoull(chosen, NULL, 10) : 1;
-    print_message("seed %llu\n", (unsigned long long)seed);
-    struct prng prng = {seed};
+    struct prng prng = {test_seed()};
     start(WRITE_ORDER_STOW);
     for (unsigned i = 0; i < 100000; i++) {
         uint64_t unit = prng_below(&prng, UNITS), action = prng_below(&prng, 1000);

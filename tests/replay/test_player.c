@@ -134,10 +134,7 @@ static void each_mechanism_beats_its_baseline(void **state)
 static void any_mix_of_variants_finishes_any_workload(void **state)
 {
     (void)state;
-    const char *chosen = getenv("SEED");
-    uint64_t seed = chosen ? strtoull(chosen, NULL, 10) : 1;
-    print_message("seed %llu\n", (unsigned long long)seed);
-    struct prng prng = {seed};
+    struct prng prng = {test_seed()};
     for (size_t i = 0; workload_at(i / 3); i++) {
         generate(workload_at(i / 3)->name, 4000, seed);
         setup.ram_bytes = setup.journal_bytes = 4 * MIB;

@@ -390,9 +390,7 @@ static void send_random_pdu(struct initiator *initiator, struct prng *prng)
 static void random_pdus_leave_nothing_behind(void **state)
 {
     (void)state;
-    const char *seed = getenv("SEED");
-    struct prng prng = {seed ? strtoull(seed, NULL, 10) : 1};
-    print_message("SEED=%llu\n", (unsigned long long)prng.state);
+    struct prng prng = {test_seed()};
     for (int round = 0; round < 100; round++) {
         struct initiator *pair[] = {open_session(3), open_session(4)};
         hold_requests();

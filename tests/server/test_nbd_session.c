@@ -366,13 +366,11 @@ int main(void)
         TEST(a_dropped_client_outlives_its_requests),
         TEST(a_stop_answers_what_is_in_flight),
     };
-    const char *seed = getenv("SEED");
     int psk_file = mkstemp(psk_path);
 
     if (psk_file < 0 || dprintf(psk_file, "me:%032d\n", 7) < 0 || close(psk_file))
         return 1;
-    prng.state = seed ? strtoull(seed, NULL, 0) : 1;
-    print_message("SEED=%llu\n", (unsigned long long)prng.state);
+    prng.state = test_seed();
     log_set_level(LOG_LEVEL_ERROR);
     mutex_init(&scripted.gate);
     scripted.workers = workers_create("volume", 3);

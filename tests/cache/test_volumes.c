@@ -1,0 +1,206 @@
+/* Thin volumes: their space, their administration and their limits. */
+#include <string.h>
+
+#include "base/clock.h"
+#include "tests/support/storage_bench.h"
+
+#define EXTENT_BYTES (16 * MIB)
+
+static struct storage_bench *bench;
+
+static int launch(void **state)
+{
+    (void)state;
+    bench = storage_bench_launch(
+        (struct storage_shape){.level = RAID_JBOD, .member_bytes = 72 * MIB}, test_seed());
+    return 0;
+}
+
+static int resize(const char *name, uint64_t size_bytes)
+{
+    return storage_resize_volume(bench->storage, name, size_bytes, &bench->error);
+}
+
+static int create(const char *name, uint64_t size_bytes, struct setting_list settings)
+{
+    return storage_create_volume(bench->storage, name, size_bytes, settings, &bench->error);
+}
+
+static void a_huge_volume_takes_only_what_is_written(void **state)
+{
+    (void)state;
+    named_create(bench, "vol", VOLUME_BYTES_MAX, NO_SETTINGS);
+    assert_int_equal(named_write(bench, "vol", VOLUME_BYTES_MAX - MIB, MIB, 2), 0);
+    assert_int_equal(named_status(bench, "vol").mapped_bytes, MIB);
+    assert_int_equal(named_compare(bench, "vol", 32 * TIB, MIB, 0), 0);
+
+    uint64_t records = storage_bench_figure(bench, "journal", "records");
+    assert_int_equal(named_zero(bench, "vol", 0, VOLUME_BYTES_MAX - MIB, 0), 0);
+    assert_in_range(storage_bench_figure(bench, "journal", "records") - records, 0, 4);
+    storage_bench_restart(bench);
+    assert_int_equal(named_compare(bench, "vol", VOLUME_BYTES_MAX - MIB, MIB, 2), 0);
+}
+
+static void allocation_shows_writes_that_are_still_cached(void **state)
+{
+    struct volume_extent extents[4];
+    (void)state;
+
+    named_create(bench, "vol", GIB, NO_SETTINGS);
+    assert_int_equal(named_write(bench, "vol", MIB + SECTOR_BYTES, SECTOR_BYTES, 2), 0);
+    struct volume *volume = named_open(bench, "vol");
+    assert_int_equal(volume_allocation(volume, 0, GIB, extents, 4), 3);
+    volume_close(volume);
+    assert_int_equal(extents[0].length, MIB);
+    assert_int_equal(extents[0].flags, VOLUME_EXTENT_HOLE);
+    assert_int_equal(extents[1].length, TRACK_BYTES);
+    assert_int_equal(extents[1].flags, 0);
+    assert_int_equal(extents[2].length, GIB - MIB - TRACK_BYTES);
+}
+
+static void a_full_pool_still_reads_overwrites_trims_and_deletes(void **state)
+{
+    uint64_t size = storage_bench_status(bench).size_bytes;
+    (void)state;
+
+    named_create(bench, "vol", GIB, NO_SETTINGS);
+    assert_int_equal(named_write(bench, "vol", 0, size, 2), 0);
+    assert_int_equal(named_write(bench, "vol", size, SECTOR_BYTES, 2), -ENOSPC);
+    assert_int_equal(named_write(bench, "vol", MIB, MIB, 4), 0);
+    assert_int_equal(named_compare(bench, "vol", 2 * MIB, size - 2 * MIB, 2), 0);
+
+    assert_int_equal(named_zero(bench, "vol", EXTENT_BYTES, EXTENT_BYTES, 0), 0);
+    assert_int_equal(named_write(bench, "vol", 512 * MIB, EXTENT_BYTES, 6), 0);
+    assert_works(bench, storage_delete_volume(bench->storage, "vol", &bench->error));
+    assert_int_equal(storage_bench_status(bench).used_bytes, 0);
+}
+
+static void trimming_single_tracks_makes_room_for_another_volume(void **state)
+{
+    uint64_t size = storage_bench_status(bench).size_bytes;
+    (void)state;
+
+    named_create(bench, "old", GIB, NO_SETTINGS);
+    named_create(bench, "new", GIB, NO_SETTINGS);
+    assert_int_equal(named_write(bench, "old", 0, size, 2), 0);
+    storage_bench_go_cold(bench);
+    for (uint64_t at = 0; at < size; at += 2 * MIB)
+        assert_int_equal(named_zero(bench, "old", at, TRACK_BYTES, 0), 0);
+    for (uint64_t at = 0; at < size; at += 2 * MIB)
+        assert_int_equal(named_write(bench, "new", at, SECTOR_BYTES, 4), 0);
+
+    storage_bench_go_cold(bench);
+    for (uint64_t at = 0; at < size; at += 2 * MIB)
+        assert_int_equal(named_compare(bench, "new", at + SECTOR_BYTES, TRACK_BYTES, 0), 0);
+}
+
+static void growing_never_brings_back_what_a_shrink_cut_off(void **state)
+{
+    uint64_t kept = MIB + 3 * SECTOR_BYTES;
+    (void)state;
+
+    named_create(bench, "vol", 2 * MIB, NO_SETTINGS);
+    assert_int_equal(named_write(bench, "vol", 0, 2 * MIB, 2), 0);
+    assert_works(bench, resize("vol", kept - 1));
+    assert_int_equal(named_status(bench, "vol").size_bytes, kept);
+    assert_works(bench, resize("vol", 2 * MIB));
+    storage_bench_crash(bench, true);
+    storage_bench_start(bench);
+    assert_int_equal(named_compare(bench, "vol", 0, kept, 2), 0);
+    assert_int_equal(named_compare(bench, "vol", kept, 2 * MIB - kept, 0), 0);
+}
+
+static void an_open_volume_may_only_grow(void **state)
+{
+    (void)state;
+    named_create(bench, "vol", 2 * MIB, NO_SETTINGS);
+    struct volume *volume = named_open(bench, "vol");
+    assert_fails(bench, resize("vol", MIB), EBUSY, "cannot shrink vol while a client");
+    assert_fails(bench, storage_delete_volume(bench->storage, "vol", &bench->error), EBUSY,
+                 "client drop");
+    assert_works(bench, resize("vol", 4 * MIB));
+    assert_int_equal(volume_size(volume), 4 * MIB);
+    volume_close(volume);
+}
+
+static void bad_requests_name_their_cause_and_change_nothing(void **state)
+{
+    (void)state;
+    named_create(bench, "My_Disk", MIB, NO_SETTINGS);
+    assert_fails(bench, create("My_Disk", MIB, NO_SETTINGS), EEXIST, "exists already");
+    assert_fails(bench, create("my-disk", MIB, NO_SETTINGS), EEXIST, "same iSCSI name");
+    assert_fails(bench, create("a@b", MIB, NO_SETTINGS), EINVAL, "cannot name a volume");
+    assert_fails(bench, create("a", 0, NO_SETTINGS), EINVAL, "more than 0");
+    assert_fails(bench, create("a", VOLUME_BYTES_MAX + 1, NO_SETTINGS), EINVAL, "at most 1 PiB");
+    assert_fails(bench, create("a", MIB, SETTINGS({"compres", "lz4"})), EINVAL, "\"compress\"");
+    assert_fails(bench, create("a", MIB, SETTINGS({"cache", "none"})), ENOENT, "cache list");
+    assert_fails(bench,
+                 storage_set_volume(bench->storage, "My_Disk",
+                                    SETTINGS({"read-only", "yes"}, {"sync", "never"}),
+                                    &bench->error),
+                 EINVAL, "flush|always");
+    assert_false(named_status(bench, "My_Disk").read_only);
+    assert_int_equal(storage_bench_status(bench).volume_count, 1);
+}
+
+static void a_rename_keeps_data_identity_and_snapshots(void **state)
+{
+    (void)state;
+    named_create(bench, "old", MIB, SETTINGS({"sync", "always"}));
+    assert_int_equal(named_write(bench, "old", 0, MIB, 2), 0);
+    assert_works(bench, named_snapshot(bench, "old", "first"));
+    struct volume_status before = named_status(bench, "old");
+    assert_works(bench, storage_rename_volume(bench->storage, "old", "new", &bench->error));
+    assert_int_equal(named_write(bench, "new", 0, MIB, 4), 0);
+
+    storage_bench_crash(bench, true);
+    storage_bench_start(bench);
+    assert_memory_equal(named_status(bench, "new").uuid, before.uuid, sizeof before.uuid);
+    assert_int_equal(named_compare(bench, "new", 0, MIB, 4), 0);
+    assert_int_equal(named_compare(bench, "new@first", 0, MIB, 2), 0);
+    assert_fails(bench, resize("old", MIB), ENOENT, "there is no volume");
+}
+
+/* A busy machine only makes it take longer, so this bound is safe. `make bench` shows the other. */
+static void assert_paced(const char *key, const char *value, uint64_t least_ns)
+{
+    named_create(bench, key, MIB, SETTINGS({key, value}));
+    uint64_t began_ns = clock_now_ns();
+    for (unsigned i = 0; i < 100; i++) {
+        assert_int_equal(named_write(bench, key, 0, SEGMENT_BYTES, 2), 0);
+        assert_int_equal(named_compare(bench, key, 0, SEGMENT_BYTES, 2), 0);
+    }
+    assert_true(clock_now_ns() - began_ns >= least_ns / 100 * 95);
+}
+
+static void limits_hold_for_hits_and_writes_alike(void **state)
+{
+    (void)state;
+    assert_paced("max-iops", "400", NS_PER_S / 2);
+    assert_paced("max-rate", "1600K", NS_PER_S / 2);
+}
+
+static int finish(void **state)
+{
+    (void)state;
+    storage_bench_finish(bench);
+    return 0;
+}
+
+#define TEST(function) cmocka_unit_test_setup_teardown(function, launch, finish)
+
+int main(void)
+{
+    const struct CMUnitTest tests[] = {
+        TEST(a_huge_volume_takes_only_what_is_written),
+        TEST(allocation_shows_writes_that_are_still_cached),
+        TEST(a_full_pool_still_reads_overwrites_trims_and_deletes),
+        TEST(trimming_single_tracks_makes_room_for_another_volume),
+        TEST(growing_never_brings_back_what_a_shrink_cut_off),
+        TEST(an_open_volume_may_only_grow),
+        TEST(bad_requests_name_their_cause_and_change_nothing),
+        TEST(a_rename_keeps_data_identity_and_snapshots),
+        TEST(limits_hold_for_hits_and_writes_alike),
+    };
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}
