@@ -78,11 +78,12 @@ static int health_of(const struct test_server *server, const char *part)
 }
 
 /* The program's name and its arguments would all be misread by a shell. */
-static struct test_server *launch_with_alerts(const char *more)
+static struct test_server *launch_with_alerts(const char *more, const char *devices)
 {
     AUTO_FREE char *lines = must_asprintf("alert-program = \"tell $me;\"\n%s", more);
     struct test_server *server =
         server_create(&(struct server_options){.member_bytes = 256 * MIB,
+                                               .devices = devices,
                                                .server_lines = lines,
                                                .sections = "[pool]\ndevice-timeout = 10m"});
     assert_int_equal(server_try_start(server, NULL), 1);
@@ -96,7 +97,7 @@ static struct test_server *launch_with_alerts(const char *more)
 
 static void failing_disks_raise_health_and_alerts(void **state)
 {
-    struct test_server *server = launch_with_alerts("");
+    struct test_server *server = launch_with_alerts("", NULL);
     struct far_disk disks[2];
     (void)state;
     for (size_t i = 0; i < ARRAY_LENGTH(disks); i++)
@@ -128,7 +129,7 @@ static void failing_disks_raise_health_and_alerts(void **state)
 
 static void a_filling_pool_is_announced_once(void **state)
 {
-    struct test_server *server = launch_with_alerts("nearly-full-percent = 5");
+    struct test_server *server = launch_with_alerts("nearly-full-percent = 5", NULL);
     (void)state;
     program_ok("qemu-io -f raw -c 'write 0 20M' %s", server->uri);
     server_await_log(server, "ALERT 3 <pool-nearly-full> <pool> <the pool is ");
@@ -168,13 +169,13 @@ static void await_output(int terminal, const char *part)
 
 static void a_stalled_rank_shows_in_wait_top_and_the_journal(void **state)
 {
-    struct test_server *server = launch_with_alerts("nearly-full-percent = 25");
     struct far_disk disk;
     pid_t waiter, top;
     (void)state;
     far_disk_create(&disk, 256 * MIB);
-    server_ctl_ok(server, "rank replace r0 d0 %s", disk.uri);
-    server_ctl_ok(server, "wait");
+    struct test_server *server = launch_with_alerts("nearly-full-percent = 25", disk.uri);
+    program_ok("qemu-io -f raw -c 'write 16M 1M' %s", server->uri);
+    server_ctl_ok(server, "drain");
     assert_int_equal(kill(disk.pid, SIGSTOP), 0);
     program_ok("qemu-io -f raw -c 'write 0 8M' %s", server->uri);
     server_await_log(server, "ALERT 3 <journal-nearly-full> <journal> <");

@@ -108,7 +108,7 @@ static void init_makes_a_pool_that_serves_over_tls(void **state)
                    "--image-opts driver=nbd,host=127.0.0.1,port=%u,export=v,tls-creds=t",
                    pool, port),
         "1 TiB");
-    require_failure(1, "TLS", "nbdinfo nbd://127.0.0.1:%u/v", port);
+    require_failure(1, "TLS", "qemu-img info nbd://127.0.0.1:%u/v", port);
     server_stop(&server);
     close(holder);
     free(server.config);

@@ -68,8 +68,9 @@ static void make_devices(const struct test_server *server, const struct server_o
     fprintf(config, "[journal]\ndevices = ssd\nsize = %" PRIu64 "\n", journal_bytes);
     fprintf(config, "[cache default]\nram = %llu\n%s", options->ram_bytes ?: 16 * MIB,
             options->log_bytes ? "devices = ssd\n" : "");
-    fprintf(config, "[rank r0]\nraid = %s\ndevices =", options->raid ?: "jbod");
-    for (unsigned i = 0; i < (options->members ?: 1); i++) {
+    fprintf(config, "[rank r0]\nraid = %s\ndevices = %s", options->raid ?: "jbod",
+            options->devices ?: "");
+    for (unsigned i = 0; !options->devices && i < (options->members ?: 1); i++) {
         char name[16];
         snprintf(name, sizeof name, "d%u", i);
         file_make_image(server_path(server, name), options->member_bytes ?: 512 * MIB);

@@ -16,6 +16,7 @@ struct server_options {
     const char *raid;       /* jbod */
     unsigned members;       /* 1 */
     uint64_t member_bytes;  /* 512 MiB */
+    const char *devices;    /* the rank's, in place of new images */
     uint64_t ram_bytes;     /* 16 MiB */
     uint64_t journal_bytes; /* 32 MiB */
     uint64_t log_bytes;     /* no stride log */
