@@ -70,7 +70,8 @@ static void it_holds_more_than_the_pool_and_every_answered_write_fits(void **sta
     while ((result = named_write(bench, "vol", end, TRACK_BYTES, NOISE)) == 0)
         end += TRACK_BYTES;
     assert_int_equal(result, -ENOSPC);
-    assert_true(used_after_drain(bench) > size / 10 * 9);
+    /* One extent stays free, so that tracks can still be rewritten. */
+    assert_in_range(used_after_drain(bench), size - 17 * MIB, size - 16 * MIB);
     assert_int_equal(named_compare(bench, "vol", 0, plain_end, PLAIN), 0);
     assert_int_equal(named_compare(bench, "vol", plain_end, end - plain_end, NOISE), 0);
     storage_bench_finish(bench);
