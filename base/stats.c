@@ -54,4 +54,6 @@ void stats_latency(struct stats_sink *sink, const char *prefix, const struct his
         snprintf(name, sizeof name, "%s_%s_us", prefix, percentiles[i].name);
         stats_gauge(sink, name, histogram_percentile_us(histogram, percentiles[i].share));
     }
+    if (sink->put_histogram)
+        sink->put_histogram(sink, prefix, histogram);
 }

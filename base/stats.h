@@ -10,12 +10,17 @@ enum stats_type {
     STATS_GAUGE,
 };
 
+struct histogram;
+
 /*
  * A figure belongs to an object of some kind ("volume", "cache", "rank", "device") or to the one
  * "pool" or "journal", whose `object` is NULL. Names are snake_case and end in their unit.
  */
 struct stats_sink {
     void (*put)(struct stats_sink *sink, enum stats_type type, const char *name, uint64_t value);
+    /* Optional: also gets the histogram behind each set of latency figures. */
+    void (*put_histogram)(struct stats_sink *sink, const char *prefix,
+                          const struct histogram *histogram);
     const char *kind, *object;
 };
 

@@ -184,10 +184,15 @@ static int report_members(struct pool *pool, const struct pool_config *config, s
         if (at.role == ROLE_MEMBER && !disk_of(pool, at.seat->id))
             log_warning("rank %s: its member %s is missing: %s", topology->ranks[at.group].name,
                         at.seat->path, seat_absence(pool, at.seat));
-    for (unsigned i = 0; i < config->rank_count; i++)
-        if (!topology_rank(topology, config->ranks[i].name))
-            log_warning("the pool has no rank %s; `stridectl rank add` adds one",
-                        config->ranks[i].name);
+    for (unsigned i = 0; i < config->rank_count; i++) {
+        const struct rank_config *listed = &config->ranks[i];
+        const struct rank_entry *rank = topology_rank(topology, listed->name);
+        if (!rank)
+            log_warning("the pool has no rank %s; `stridectl rank add` adds one", listed->name);
+        else if (rank->level != listed->level)
+            log_warning("rank %s stays %s, though the configuration says %s: a level cannot change",
+                        listed->name, raid_name(rank->level), raid_name(listed->level));
+    }
     return 0;
 }
 

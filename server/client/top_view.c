@@ -102,10 +102,10 @@ static struct table list_volumes(const struct view *view)
         record_put_number(row, "read/s_bytes", rate(volume, "read_bytes"));
         record_put_number(row, "write/s_bytes", rate(volume, "written_bytes"));
         record_put_number(row, "flush/s", rate(volume, "flushes"));
-        put_latency(row, "r_p50_us", volume, "read_latency_p50_us");
-        put_latency(row, "r_p99_us", volume, "read_latency_p99_us");
-        put_latency(row, "w_p50_us", volume, "write_latency_p50_us");
-        put_latency(row, "w_p99_us", volume, "write_latency_p99_us");
+        put_latency(row, "r_p50_us", volume, "read_latency_recent_p50_us");
+        put_latency(row, "r_p99_us", volume, "read_latency_recent_p99_us");
+        put_latency(row, "w_p50_us", volume, "write_latency_recent_p50_us");
+        put_latency(row, "w_p99_us", volume, "write_latency_recent_p99_us");
         record_put_number(row, "errors", record_number(value, "errors"));
         record_put_number(row, "size_bytes", record_number(value, "size_bytes"));
     }
@@ -163,8 +163,8 @@ static struct table list_devices(const struct view *view)
         record_put_number(row, "read/s_bytes", rate(device, "read_bytes"));
         record_put_number(row, "write/s_bytes", rate(device, "write_bytes"));
         record_put_number(row, "queue", record_number(value, "queued_requests"));
-        put_latency(row, "r_p99_us", device, "read_p99_us");
-        put_latency(row, "w_p99_us", device, "write_p99_us");
+        put_latency(row, "r_p99_us", device, "read_recent_p99_us");
+        put_latency(row, "w_p99_us", device, "write_recent_p99_us");
         record_put_number(row, "errors",
                           record_number(value, "read_errors") +
                               record_number(value, "write_errors") +

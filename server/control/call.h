@@ -3,6 +3,7 @@
 
 #include "proto/control/command.h"
 #include "server/config/config.h"
+#include "server/control/recent.h"
 #include "server/control/record.h"
 #include "server/iscsi/iscsi.h"
 
@@ -12,6 +13,7 @@ struct daemon {
     struct storage *storage;
     struct net *net;
     struct iscsi *iscsi;
+    struct recent *recent;
     uint64_t started_ns;
 };
 

@@ -2,6 +2,7 @@
 
 #include <inttypes.h>
 #include <stdarg.h>
+#include <unistd.h>
 
 #include "base/memory.h"
 #include "base/size.h"
@@ -83,13 +84,23 @@ static void examine_caches(struct findings *findings, struct storage *storage)
 {
     struct cache_status *caches;
     size_t count = storage_list_caches(storage, &caches);
-    for (const struct cache_status *cache = caches; cache < caches + count; cache++)
+    uint64_t ram_bytes = 0;
+    for (const struct cache_status *cache = caches; cache < caches + count; cache++) {
+        ram_bytes += cache->ram_bytes;
         for (unsigned i = 0; i < cache->log_device_count; i++)
             if (cache->log_devices[i].state == MEMBER_FAILED)
                 report(findings, HEALTH_WARNING, "device-failed", cache->log_devices[i].path,
                        "cache %s has lost %s, but no data; run `cache set %s devices=...`",
                        cache->name, cache->log_devices[i].path, cache->name);
+    }
     free(caches);
+
+    /* RAM is taken as it is needed, so this mistake would show only when the kernel kills us. */
+    uint64_t machine_bytes = (uint64_t)sysconf(_SC_PHYS_PAGES) * (uint64_t)sysconf(_SC_PAGESIZE);
+    if (ram_bytes > machine_bytes)
+        report(findings, HEALTH_WARNING, "ram-too-large", "server",
+               "the caches may take %s of RAM, but the machine has %s; lower `ram`",
+               size_format(ram_bytes).text, size_format(machine_bytes).text);
 }
 
 static uint64_t percent(uint64_t part, uint64_t whole)

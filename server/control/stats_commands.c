@@ -21,6 +21,8 @@ struct collection {
     struct figure *figures;
     size_t count, capacity;
     json_t *texts; /* each text once, as keys */
+    struct recent *recent;
+    uint64_t began_ns;
 };
 
 static const char *intern(struct collection *collection, const char *text)
@@ -49,6 +51,21 @@ static void take_figure(struct stats_sink *sink, enum stats_type type, const cha
     all->count++;
 }
 
+static void take_histogram(struct stats_sink *sink, const char *prefix,
+                           const struct histogram *histogram)
+{
+    struct collection *all = container_of(sink, struct collection, sink);
+    AUTO_FREE char *key = must_asprintf("%s %s %s", sink->kind, prefix, sink->object ?: "");
+    struct histogram part;
+    char name[96];
+
+    recent_take(all->recent, key, histogram, all->began_ns, &part);
+    snprintf(name, sizeof name, "%s_recent_p50_us", prefix);
+    stats_gauge(sink, name, histogram_percentile_us(&part, 0.5));
+    snprintf(name, sizeof name, "%s_recent_p99_us", prefix);
+    stats_gauge(sink, name, histogram_percentile_us(&part, 0.99));
+}
+
 static uint64_t resident_bytes(void)
 {
     char text[128] = "", *rest;
@@ -64,7 +81,12 @@ static uint64_t resident_bytes(void)
 static void collect(const struct daemon *daemon, struct collection *all)
 {
     json_t *problems = json_array();
-    *all = (struct collection){.sink.put = take_figure, .texts = json_object()};
+    *all = (struct collection){
+        .sink = {.put = take_figure, .put_histogram = take_histogram},
+        .texts = json_object(),
+        .recent = daemon->recent,
+        .began_ns = clock_now_ns(),
+    };
 
     stats_begin(&all->sink, "server", NULL);
     stats_gauge(&all->sink, "health",
@@ -75,6 +97,7 @@ static void collect(const struct daemon *daemon, struct collection *all)
     net_report(daemon->net, &all->sink);
     iscsi_report(daemon->iscsi, &all->sink);
     storage_report(daemon->storage, &all->sink);
+    recent_prune(all->recent, all->began_ns);
 }
 
 static void release(struct collection *all)

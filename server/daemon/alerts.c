@@ -96,7 +96,7 @@ static void announce(struct alerts *alerts, const json_t *problem)
                           record_text(problem, "object"), record_text(problem, "message"), NULL};
     pid_t pid;
 
-    if (strstr(argv[1], "nearly-full"))
+    if (strstr(argv[1], "nearly-full") || !strcmp(argv[1], "ram-too-large"))
         log_warning("%s", argv[3]); /* the pool logs its devices' troubles itself */
     if (!argv[0] || is_stopping(alerts))
         return;

@@ -57,7 +57,10 @@ static void print_finding(void *context, const char *line)
 static int check_pool(struct config *config, bool unused, struct error *error)
 {
     (void)unused;
-    return storage_check(&config->storage, print_finding, NULL, error);
+    int result = storage_check(&config->storage, print_finding, NULL, error);
+    if (!result)
+        puts("the pool is consistent");
+    return result;
 }
 
 int check_main(int argc, char **argv)

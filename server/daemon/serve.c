@@ -160,6 +160,7 @@ static int stop(struct server *server, struct error *error)
         net_stop(daemon->net);
     if (server->control)
         control_destroy(server->control);
+    recent_destroy(daemon->recent);
     iscsi_stop(daemon->iscsi);
     if (server->alerts)
         alerts_stop(server->alerts);
@@ -171,8 +172,10 @@ static int stop(struct server *server, struct error *error)
 
 static int serve(struct config *config, bool accept_journal_loss, struct error *error)
 {
-    struct server server = {.daemon = {.config = config, .started_ns = clock_now_ns()},
-                            .config = config};
+    struct server server = {
+        .daemon = {.config = config, .recent = recent_create(), .started_ns = clock_now_ns()},
+        .config = config,
+    };
     struct error stop_error;
 
     /* Before any thread starts. One that comes during recovery is heeded once that is over. */

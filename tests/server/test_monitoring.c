@@ -10,6 +10,7 @@
 #include "base/clock.h"
 #include "base/memory.h"
 #include "server/client/top.h"
+#include "server/control/recent.h"
 #include "tests/support/control_client.h"
 #include "tests/support/far_disk.h"
 #include "tests/support/testing.h"
@@ -49,6 +50,7 @@ static void figures_are_right_in_every_form(void **state)
     assert_int_equal(server_stat(server, "volume.vol.written_bytes"), MIB);
     assert_int_equal(control_number(server, "stats", "volume/vol/read_bytes"), 64 * KIB);
     assert_true(server_stat(server, "volume.vol.write_latency_p99_us") > 0);
+    assert_contains(server_ctl_ok(server, "stats volume.vol."), ".write_latency_recent_p99_us ");
     server_ctl_fails(server, 1, "no figure", "stats nothing");
     const char *text = server_ctl_ok(server, "stats");
     require_lines(text, "^[a-z]+\\.[^ ]+ [0-9]+$");
@@ -67,6 +69,37 @@ static void figures_are_right_in_every_form(void **state)
     assert_contains(server_ctl_ok(server, "status"), " safe to unplug once");
     assert_contains(server_ctl_ok(server, "top --interval 10ms --frames 2"), "\nvol ");
     server_destroy(server);
+}
+
+static uint64_t recent_median_us(struct recent *recent, const struct histogram *whole,
+                                 unsigned at_s)
+{
+    struct histogram part;
+    recent_take(recent, "name", whole, at_s * NS_PER_S, &part);
+    return histogram_percentile_us(&part, 0.5);
+}
+
+static void recent_latencies_leave_the_past_out(void **state)
+{
+    struct recent *recent = recent_create();
+    struct histogram whole = {0}, reopened = {0};
+    (void)state;
+    for (int i = 0; i < 1000; i++)
+        histogram_record(&whole, 100 * NS_PER_US);
+    assert_int_equal(recent_median_us(recent, &whole, 100), 112);
+    histogram_record(&whole, 9 * NS_PER_MS);
+    assert_int_equal(recent_median_us(recent, &whole, 101), 112);
+    assert_int_equal(recent_median_us(recent, &whole, 105), 10240);
+    assert_int_equal(recent_median_us(recent, &whole, 109), 10240);
+    assert_int_equal(recent_median_us(recent, &whole, 110), 0);
+
+    histogram_record(&reopened, 100 * NS_PER_US);
+    assert_int_equal(recent_median_us(recent, &reopened, 111), 112);
+    assert_int_equal(recent_median_us(recent, &reopened, 120), 112);
+    assert_int_equal(recent_median_us(recent, &reopened, 130), 0);
+    recent_prune(recent, 131 * NS_PER_S);
+    assert_int_equal(recent_median_us(recent, &reopened, 140), 112);
+    recent_destroy(recent);
 }
 
 static int health_of(const struct test_server *server, const char *part)
@@ -143,6 +176,18 @@ static void a_filling_pool_is_announced_once(void **state)
     server_destroy(server);
 }
 
+static void more_ram_than_the_machine_has_is_a_warning(void **state)
+{
+    struct test_server *server = launch_with_alerts("", NULL);
+    (void)state;
+    server_ctl_ok(server, "cache set default ram=4T");
+    server_await_log(server, "ALERT 3 <ram-too-large> <server> <the caches may take 4 TiB of RAM");
+    assert_int_equal(health_of(server, "lower `ram`"), 1);
+    server_ctl_ok(server, "cache set default ram=");
+    assert_int_equal(health_of(server, "STRIDED OK - "), 0);
+    server_destroy(server);
+}
+
 /* Returns the terminal's far end, from which its output can be read. */
 static int start_on_terminal(const struct test_server *server, const char *words, pid_t *pid)
 {
@@ -211,7 +256,7 @@ static char *draw(unsigned columns, unsigned rows)
         status,
         json_loads(
             "{\"volume\": {\"idle\": {}, \"busy\": {\"reads\": 210, \"read_bytes\": 4194304, "
-            "\"read_latency_p99_us\": 1500}}, \"device\": {\"/dev/\\u001b[2J\": {}},"
+            "\"read_latency_recent_p99_us\": 1500}}, \"device\": {\"/dev/\\u001b[2J\": {}},"
             "\"cache\": {\"c\": {\"ram_hit_bytes\": 6000, \"miss_bytes\": 2000}}}",
             0, NULL),
         2 * NS_PER_S};
@@ -247,8 +292,10 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(figures_are_right_in_every_form),
+        cmocka_unit_test(recent_latencies_leave_the_past_out),
         cmocka_unit_test(failing_disks_raise_health_and_alerts),
         cmocka_unit_test(a_filling_pool_is_announced_once),
+        cmocka_unit_test(more_ram_than_the_machine_has_is_a_warning),
         cmocka_unit_test(a_stalled_rank_shows_in_wait_top_and_the_journal),
         cmocka_unit_test(top_shows_rates_and_fits_any_window),
     };
