@@ -306,14 +306,14 @@ static const struct config_section *const sections[] = {
     &config_server_section, &config_tls_section, &pool_section, &journal_section,
     &rank_section,          &cache_section,      NULL,
 };
-static const struct config_grammar grammar = {sections, false, finish};
+const struct config_grammar config_whole_grammar = {sections, false, finish};
 
 int config_load(const char *path, struct config **config, struct error *error)
 {
-    return config_read_file(&grammar, path, config, error);
+    return config_read_file(&config_whole_grammar, path, config, error);
 }
 
 int config_parse(const char *path, char *text, struct config **config, struct error *error)
 {
-    return config_read(&grammar, path, text, config, error);
+    return config_read(&config_whole_grammar, path, text, config, error);
 }

@@ -55,5 +55,6 @@ int config_parse_size(struct config_reader *reader, const struct config_key *key
 int config_parse_timeout(struct config_reader *reader, const struct config_key *key,
                          const char *value, void *field);
 
+extern const struct config_grammar config_whole_grammar;
 extern const struct config_section config_server_section, config_tls_section;
 int config_finish_server(struct config_reader *reader);

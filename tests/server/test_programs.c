@@ -8,7 +8,7 @@
 #include <unistd.h>
 
 #include "base/memory.h"
-#include "cache/storage.h"
+#include "server/config/reader.h"
 #include "tests/support/control_client.h"
 #include "tests/support/testing.h"
 
@@ -54,6 +54,13 @@ static void help_needs_no_server_and_misuse_exits_with_2(void **state)
     require_failure(1, "cannot open /nowhere/x.conf", "stridectl -c /nowhere/x.conf status");
 }
 
+static void require_key(const char *page, const char *manual, const char *key)
+{
+    AUTO_FREE char *row = must_asprintf("| `%s` |", key), *item = must_asprintf(".It Cm %s ", key);
+    assert_contains(page, row);
+    assert_contains(manual, item);
+}
+
 static void every_command_and_key_is_in_the_manual(void **state)
 {
     static const char *const names[] = {
@@ -71,11 +78,17 @@ static void every_command_and_key_is_in_the_manual(void **state)
 
     AUTO_FREE char *config_page = file_text("docs/config.md");
     AUTO_FREE char *config_manual = file_text("man/strided.conf.5");
+    for (const struct config_section *const *at = config_whole_grammar.sections; *at; at++)
+        for (const struct config_key *key = (*at)->keys; key->name; key++)
+            require_key(config_page, config_manual, key->name);
+
     const struct setting_info *info;
     for (enum setting_scope scope = 0; scope <= SETTINGS_OF_JOURNAL; scope++) {
         for (size_t i = 0; (info = setting_info_at(scope, i)); i++) {
-            assert_contains(scope == SETTINGS_OF_VOLUME ? page : config_page, info->key);
-            assert_contains(scope == SETTINGS_OF_VOLUME ? manual : config_manual, info->key);
+            if (scope == SETTINGS_OF_VOLUME)
+                require_key(page, manual, info->key);
+            else
+                require_key(config_page, config_manual, info->key);
         }
     }
 }
@@ -145,8 +158,11 @@ static void format_spares_what_is_in_use(void **state)
     require_failure(1, "in use", "strided format --force -c %s", server->config);
     require_failure(1, "in use", "strided check -c %s", server->config);
     server_stop(server);
+    assert_contains(program_ok("strided check -c %s", server->config), "the pool is consistent\n");
     require_failure(1, "--force", "strided format -c %s", server->config);
+    program_ok("sed -i s/jbod/raid0/ %s", server->config);
     server_start(server);
+    server_await_log(server, "rank r0 stays jbod, though the configuration says raid0");
     server_ctl_ok(server, "volume show vol");
     server_stop(server);
 
