@@ -2,6 +2,7 @@
 # make run        serves a demo pool from ./demo
 # make test       runs every test, or those whose path holds ONLY=TEXT
 # make test-ceph  runs a pool on a Ceph cluster that it starts
+# make soak       runs verified load through faults and crashes for SOAK_SECONDS
 # make lint       clang-format, clang-tidy, shellcheck and the man pages
 # make fuzz       runs each fuzz target, or ONLY=TEXT, for FUZZ_SECONDS
 # make bench      measures beside nbdkit and qemu-nbd; QUICK=1 is short, ONLY=REGEX picks cases
@@ -54,7 +55,7 @@ FUZZERS := $(patsubst %.c,$(BUILD)/%,$(call find,tests/fuzz,fuzz_*.c))
 BENCHES := $(patsubst %/,$(BUILD)/%,$(sort $(dir $(call find,bench,*.c))))
 
 .PHONY: all run test test-programs lint lint-now fuzz fuzzers install uninstall deb clean libraries
-.PHONY: bench bench-programs test-ceph
+.PHONY: bench bench-programs test-ceph soak
 .SECONDARY:
 .DELETE_ON_ERROR:
 all: $(PROGRAMS)
@@ -102,6 +103,11 @@ test-ceph:
 	@scripts/packages install build ceph
 	@$(MAKE) $(AGAIN) -s -W backend/device/remote_rbd.c all
 	@tests/ceph/run $(BUILD)
+
+soak:
+	@scripts/packages install build test
+	@$(MAKE) $(AGAIN) -s all $(BUILD)/tests/server/test_soak
+	@SOAK_SECONDS=$(or $(SOAK_SECONDS),1800) $(BUILD)/tests/server/test_soak
 
 lint:
 	@scripts/packages install build test lint

@@ -70,6 +70,7 @@ static pid_t spawn(const char *line, int out, int err)
         return pid;
     prctl(PR_SET_PDEATHSIG, SIGKILL);
     sigprocmask(SIG_SETMASK, &none, NULL);
+    close_range(3, ~0U, CLOSE_RANGE_CLOEXEC); /* libiscsi's sockets would stay open in it */
     if (dup2(open("/dev/null", O_RDONLY | O_CLOEXEC), 0) == 0 && dup2(out, 1) == 1 &&
         dup2(err, 2) == 2)
         execvp(program, words);
