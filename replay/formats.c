@@ -244,7 +244,7 @@ static bool is_heading(const char *text, const struct fields *fields, const stru
 int format_read_line(struct format_state *state, const char *text, struct trace_line *line,
                      struct error *error)
 {
-    *line = (struct trace_line){LINE_NOTHING};
+    *line = (struct trace_line){.kind = LINE_NOTHING};
     struct fields fields, words;
     fields_split_columns(&fields, text);
     if (fields.count == 0)

@@ -240,7 +240,7 @@ static void prestage(struct model *model, const struct stream_advice *advice)
 
 void model_read(struct model *model, const struct trace_request *request)
 {
-    struct lookup lookup = {FOUND_HIT};
+    struct lookup lookup = {.found = FOUND_HIT};
     for (uint64_t number = first_track_of(request); number <= last_track_of(request); number++)
         look_up_track(model, number, sectors_of_request(request, number), &lookup);
 
