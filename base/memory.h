@@ -21,6 +21,8 @@ NEVER_NULL void *must_calloc_lines(size_t count, size_t size);
 
 /* Aligned for direct I/O, not zeroed, released with free(). */
 NEVER_NULL void *must_alloc_aligned(size_t size);
+/* Straight from the system, for munmap(). */
+void *must_map(size_t size);
 void *try_alloc_aligned(size_t size);
 
 static inline void free_pointee(void *pointer)

@@ -5,6 +5,7 @@
 #include "backend/device/internal.h"
 #include "base/clock.h"
 #include "base/memory.h"
+#include "base/scratch.h"
 
 static struct device_io *first_of(const struct list *callers)
 {
@@ -117,7 +118,7 @@ static void start_slots(struct device *device, struct slot *slot)
         struct driver_request *request = &slot->request;
         next = slot->next_to_start;
         if (slot->deadline_ns && moves_data(request->kind)) {
-            void *copy = must_alloc_aligned(request->length);
+            void *copy = scratch_take(request->length);
             if (request->kind == IO_WRITE)
                 memcpy(copy, request->data, request->length);
             request->data = copy;
@@ -154,6 +155,7 @@ void driver_complete(struct driver_request *request, int error)
     struct slot *slot = container_of(request, struct slot, request);
     struct device *device = slot->device;
     enum io_kind kind = request->kind;
+    size_t length = request->length;
     void *copy = slot->deadline_ns && moves_data(kind) ? request->data : NULL;
     struct list callers;
     list_init(&callers);
@@ -172,7 +174,7 @@ void driver_complete(struct driver_request *request, int error)
     start_slots(device, to_start);
     if (copy && kind == IO_READ && !error && !list_is_empty(&callers))
         memcpy(first_of(&callers)->data, copy, first_of(&callers)->length);
-    free(copy);
+    scratch_give(copy, length);
     device_answer(device, &callers, error);
 }
 

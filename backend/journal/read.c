@@ -4,13 +4,13 @@
 
 #include "backend/journal/internal.h"
 #include "base/log.h"
-#include "base/memory.h"
+#include "base/scratch.h"
 
 static void finish(struct journal_read *read, const uint8_t *payload, int error)
 {
-    void *blocks = read->io.data; /* `done` may reuse the request */
+    struct device_io io = read->io; /* `done` may reuse the request */
     read->done(read, payload, error);
-    free(blocks);
+    scratch_give(io.data, io.length);
 }
 
 /* The tail may pass the record during the read, so only its checksum tells that it was there. */
@@ -77,7 +77,7 @@ void journal_read(struct journal *journal, struct journal_read *read)
         .class = read->class,
         .offset = journal_offset_of(journal, from),
         .length = length,
-        .data = must_alloc_aligned(length),
+        .data = scratch_take(length),
         .done = on_mirror_read,
     };
     if (!copy_from_buffer(journal, read) || !finish_if_whole(read))

@@ -5,6 +5,7 @@
 #include <string.h>
 
 #include "base/memory.h"
+#include "base/scratch.h"
 #include "base/workers.h"
 
 /* Beyond this, large reads go strip by strip, straight to the caller's memory. */
@@ -132,7 +133,7 @@ static void on_part_done(struct member_io *io)
     if (container_of(io, struct read_part, member_io)->bounces) {
         if (!io->io.error)
             scatter(job, io);
-        free(io->io.data);
+        scratch_give(io->io.data, io->io.length);
     }
     count_down(job);
 }
@@ -212,7 +213,7 @@ void rank_read(struct rank *rank, struct rank_read *read)
     for (size_t i = 0; i < job->count; i++) {
         struct read_part *part = &job->parts[i];
         if (part->bounces)
-            part->member_io.io.data = must_alloc_aligned(part->member_io.io.length);
+            part->member_io.io.data = scratch_take(part->member_io.io.length);
         member_submit(&part->member_io);
     }
     count_down(job);

@@ -3,16 +3,22 @@
 #include <assert.h>
 
 #include "base/memory.h"
+#include "base/scratch.h"
 
 /* Large enough to stream, and small enough that a client's read does not wait long behind it. */
 #define IO_BYTES_MAX MIB
+
+static size_t memory_bytes(const struct window *window)
+{
+    return window->capacity * window->rank->layout.columns * STRIP_BYTES;
+}
 
 struct window *window_create(struct rank *rank, uint64_t rows)
 {
     struct window *window = must_calloc(1, sizeof *window);
     window->rank = rank;
     window->capacity = min_u64(rows, WINDOW_STRIPS / rank->layout.columns);
-    window->memory = must_alloc_aligned(window->capacity * rank->layout.columns * STRIP_BYTES);
+    window->memory = scratch_take(memory_bytes(window));
     return window;
 }
 
@@ -22,7 +28,7 @@ void window_destroy(struct window *window)
         return;
     window_wait(window);
     free(window->ios);
-    free(window->memory);
+    scratch_give(window->memory, memory_bytes(window));
     free(window);
 }
 

@@ -6,6 +6,7 @@
 
 #include "base/log.h"
 #include "base/memory.h"
+#include "base/scratch.h"
 #include "cache/compress.h"
 #include "cache/read/fetch_work.h"
 #include "cache/write/write_queue.h"
@@ -108,7 +109,7 @@ static void start_round(struct fetch *fetch)
         run->read.done = on_rank_read;
         run->read.context = fetch;
         if (run->packed)
-            run->read.data = must_alloc_aligned(run->read.length);
+            run->read.data = scratch_take(run->read.length);
         fetch->pending++;
         rank_read(pool_rank(fetch->storage->pool, run->rank), &run->read);
     }
@@ -199,7 +200,7 @@ static void end_round(struct job *job)
         if (work->settled)
             continue;
         int result = work->track->error = judge(work);
-        free(work->overlay);
+        scratch_give(work->overlay, TRACK_BYTES);
         free(work->parts);
         *work = (struct fetch_work){.fetch = fetch,
                                     .track = work->track,
@@ -210,7 +211,7 @@ static void end_round(struct job *job)
     for (struct list *link; (link = list_pop(&fetch->runs));) {
         struct rank_run *run = container_of(link, struct rank_run, link);
         if (run->packed)
-            free(run->read.data);
+            scratch_give(run->read.data, run->read.length);
         free(run);
     }
     if (again) {

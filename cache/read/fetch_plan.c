@@ -1,6 +1,7 @@
 #include "cache/read/fetch_work.h"
 
 #include "base/memory.h"
+#include "base/scratch.h"
 
 /* Compressed tracks this far apart still cost less as one read than as two. */
 #define PACKED_GAP_BYTES TRACK_BYTES
@@ -67,7 +68,7 @@ static void plan_lower(struct fetch_work *work, sector_mask needed)
     }
     work->log_segments = logged & ~segments_touched(sectors_of_run(work->rank_sectors));
     if (work->upper) {
-        work->overlay = must_alloc_aligned(TRACK_BYTES);
+        work->overlay = scratch_take(TRACK_BYTES);
         sectors_copy(work->overlay, track->data, work->upper);
     }
 }

@@ -1,6 +1,7 @@
 #include "cache/read/stage.h"
 
 #include "base/memory.h"
+#include "base/scratch.h"
 #include "cache/write/write_cache.h"
 
 struct stage {
@@ -191,7 +192,7 @@ static void on_fetched(struct fetch *fetch)
         for (struct list *link; (link = list_pop(&lists.finished));)
             read_finish_waiter(container_of(link, struct stage_waiter, link));
     }
-    free(stage->buffer);
+    scratch_give(stage->buffer, stage->count * TRACK_BYTES);
     free(fetch->tracks);
     for (struct list *link; (link = list_pop(&lists.unserved));)
         read_retry_waiter(container_of(link, struct stage_waiter, link));
@@ -203,7 +204,7 @@ static void begin(struct job *job)
 {
     struct stage *stage = container_of(job, struct stage, job);
 
-    stage->buffer = must_alloc_aligned(stage->count * TRACK_BYTES);
+    stage->buffer = scratch_take(stage->count * TRACK_BYTES);
     stage->fetch.tracks = must_calloc(stage->count, sizeof *stage->fetch.tracks);
     stage->fetch.count = stage->count;
     stage->fetch.done = on_fetched;
