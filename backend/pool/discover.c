@@ -144,6 +144,10 @@ static int refuse_mistakes(struct pool *pool, const struct pool_config *config, 
     list_for_each (link, &pool->disks) {
         struct disk *disk = disk_in(link);
         int code = disk->problem.code;
+        /* No fault of the device's, and starting without it would make it stale. */
+        if (!complete && (code == EMFILE || code == ENFILE || code == ENOMEM))
+            return error_set(error, code, "%s; raise that limit, and start again",
+                             disk->problem.text);
         if (disk_is_of_pool(pool, disk) && (code == ESTALE || code == EEXIST))
             return error_set(error, code, "%s", disk->problem.text);
         if (disk->id || !is_essential(config, disk))

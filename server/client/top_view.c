@@ -59,7 +59,7 @@ static json_t *add_row(const struct view *view, json_t *rows, const char *key, c
 {
     size_t most = max_u64(view->columns / 4, 8), length = strlen(name);
     AUTO_FREE char *shown =
-        length > most ? must_asprintf("~%s", name + length - most + 1) : must_strdup(name);
+        length > most ? must_asprintf("...%s", name + length - most + 3) : must_strdup(name);
     json_t *row = record_append(rows);
     record_put_text(row, key, shown);
     return row;

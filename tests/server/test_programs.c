@@ -219,6 +219,25 @@ static void a_lost_journal_needs_consent(void **state)
     server_destroy(server);
 }
 
+static void a_start_short_of_descriptors_drops_no_member(void **state)
+{
+    struct test_server *server =
+        server_create(&(struct server_options){.raid = "raid1", .members = 2});
+    (void)state;
+    for (unsigned limit = 8; !server->pid; limit++) {
+        AUTO_FREE char *wrapper = must_asprintf("prlimit --nofile=%u", limit);
+        assert_true(limit < 100);
+        server_try_start_under(server, wrapper, NULL);
+    }
+    server_await_log(server, "Too many open files; raise that limit");
+    server_stop(server);
+    server_start(server);
+    assert_string_equal(control_text(server, "rank show r0", "state"), "ok");
+    AUTO_FREE char *log = file_text(server->log);
+    assert_lacks(log, "is missing");
+    server_destroy(server);
+}
+
 static void await_notice(int channel, const char *part)
 {
     char text[256];
@@ -273,6 +292,7 @@ int main(void)
         cmocka_unit_test(format_spares_what_is_in_use),
         cmocka_unit_test(a_port_in_use_is_found_before_the_pool_is_touched),
         cmocka_unit_test(a_lost_journal_needs_consent),
+        cmocka_unit_test(a_start_short_of_descriptors_drops_no_member),
         cmocka_unit_test(signals_reload_and_stop_and_the_supervisor_is_told),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);

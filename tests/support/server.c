@@ -159,15 +159,15 @@ static bool log_holds(const struct test_server *server, size_t from, const char 
     return strstr(log + min_u64(from, strlen(log)), text);
 }
 
-int server_try_start(struct test_server *server, const char *arguments)
+int server_try_start_under(struct test_server *server, const char *wrapper, const char *arguments)
 {
     AUTO_FREE char *before = file_text(server->log);
     uint64_t deadline_ns = clock_now_ns() + PATIENCE_NS;
     siginfo_t ended = {0};
 
     assert_int_equal(server->pid, 0);
-    server->pid =
-        program_start(server->log, "strided serve -c '%s' %s", server->config, arguments ?: "");
+    server->pid = program_start(server->log, "%s '%s' serve -c '%s' %s", wrapper,
+                                program_path("strided"), server->config, arguments ?: "");
     while (!log_holds(server, strlen(before), "strided: ready")) {
         if (clock_now_ns() > deadline_ns)
             kill(server->pid, SIGKILL);
@@ -181,6 +181,11 @@ int server_try_start(struct test_server *server, const char *arguments)
         usleep(POLL_US);
     }
     return 0;
+}
+
+int server_try_start(struct test_server *server, const char *arguments)
+{
+    return server_try_start_under(server, "", arguments);
 }
 
 void server_start(struct test_server *server)

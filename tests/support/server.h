@@ -57,6 +57,8 @@ void server_destroy(struct test_server *server);
 void server_start(struct test_server *server);
 /* With more arguments for `strided serve`. 0 once it serves, else its exit status. */
 int server_try_start(struct test_server *server, const char *arguments);
+/* The same, run by a command such as "prlimit --nofile=20". */
+int server_try_start_under(struct test_server *server, const char *wrapper, const char *arguments);
 /* SIGTERM. Requires exit status 0, so a sanitizer's finding fails the test. */
 void server_stop(struct test_server *server);
 /* SIGKILL. The runtime folder stays. */
