@@ -114,7 +114,7 @@ static int recover(struct storage *storage, unsigned flags, struct error *error)
 
 static int start(struct storage *storage, struct error *error)
 {
-    if (journal_start(storage->journal, error) ||
+    if (journal_start(storage->journal, error) || pool_begin_run(storage->pool, error) ||
         catalog_start(storage->catalog, storage->journal, error) ||
         pool_start(storage->pool, error))
         return -error->code;

@@ -32,7 +32,8 @@ void journal_pad(struct journal *journal, uint64_t bytes)
 /* Both limits are whole blocks, so the pad that ends a commit always fits. */
 static bool has_room(const struct journal *journal, enum journal_claim claim, uint64_t bytes)
 {
-    uint64_t reserve = journal_reserve_bytes(journal) / 2 * (JOURNAL_FOR_DESTAGE - claim);
+    unsigned quarters_left = claim == JOURNAL_FOR_RELOG ? 0 : 4 - claim;
+    uint64_t reserve = journal_reserve_bytes(journal) / 4 * quarters_left;
     uint64_t ring_end = round_down(journal->tail, SEGMENT_BYTES) + journal->ring_bytes - reserve;
     uint64_t buffer_end = round_down(journal->durable, SEGMENT_BYTES) + journal->buffer_bytes -
                           (claim == JOURNAL_FOR_CLIENT ? BUFFER_RESERVE_BYTES : 0);

@@ -40,7 +40,9 @@ int anchor_decode(const uint8_t block[SEGMENT_BYTES], struct anchor *anchor)
         .durable = load_le64(block + 56),
         .checkpoint = load_le64(block + 64),
     };
-    return anchor->tail % JOURNAL_RECORD_ALIGNMENT || anchor->tail > anchor->durable ? -EBADMSG : 0;
+    bool makes_sense = anchor->tail % JOURNAL_RECORD_ALIGNMENT == 0 &&
+                       anchor->tail <= anchor->durable && anchor->durable <= JOURNAL_POSITION_MAX;
+    return makes_sense ? 0 : -EBADMSG;
 }
 
 uint32_t record_payload_checksum(uint32_t salt, const struct journal_record *record)

@@ -17,6 +17,8 @@
 
 #define JOURNAL_HEADER_BYTES 32U
 #define JOURNAL_PAYLOAD_BYTES_MAX (256 * KIB)
+/* Far beyond any SSD's life. What is read from a disk is held to it, so that no sum wraps. */
+#define JOURNAL_POSITION_MAX (1ULL << 62)
 
 enum journal_record_type {
     JOURNAL_PAD = 1,
@@ -33,11 +35,15 @@ struct journal_record {
     uint64_t position; /* set by the journal */
 };
 
-/* How far into the reserve an append may go. Each level can make room for the one before. */
+/*
+ * How far into the reserve an append may go. Logging again has half of it to itself: that moves the
+ * tail even while no rank can be written, and so makes room for all the others.
+ */
 enum journal_claim {
     JOURNAL_FOR_CLIENT,
-    JOURNAL_FOR_UPKEEP, /* logging again, and administration */
+    JOURNAL_FOR_UPKEEP, /* administration */
     JOURNAL_FOR_DESTAGE,
+    JOURNAL_FOR_RELOG,
 };
 
 struct journal;

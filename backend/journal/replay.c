@@ -18,7 +18,7 @@ struct window {
     uint8_t *mirrors[JOURNAL_MIRRORS_MAX]; /* NULL for one that is not there */
     bool unreadable[JOURNAL_MIRRORS_MAX][WINDOW_BYTES / SEGMENT_BYTES];
     uint8_t *agreed;
-    bool needs_repair;
+    bool needs_repair, has_repaired;
 };
 
 static void read_mirror(struct window *window, unsigned mirror)
@@ -60,6 +60,18 @@ static void move_window(struct window *window, uint64_t position)
             read_mirror(window, mirror);
 }
 
+static int repair(struct window *window, size_t length)
+{
+    struct journal *journal = window->journal;
+    /* The first block loses what lay before the tail, which a mirror's older anchor may name. */
+    int result = window->has_repaired ? 0 : journal_write_anchor(journal);
+    window->has_repaired = true;
+    return result ? result
+                  : journal_area_write(journal->options.area,
+                                       journal_offset_of(journal, window->start), window->agreed,
+                                       length);
+}
+
 /* Writes out the records before `position`, and keeps the start of the block that holds it. */
 static int settle_window(struct window *window, uint64_t position, struct error *error)
 {
@@ -77,10 +89,7 @@ static int settle_window(struct window *window, uint64_t position, struct error 
     /* The last block may hold the start of a record that only the mirrors still have. */
     size_t sure = must_move(window, position) ? round_down(length, SEGMENT_BYTES) : whole;
     window->needs_repair = sure < whole;
-    int result =
-        sure ? journal_area_write(journal->options.area, journal_offset_of(journal, window->start),
-                                  window->agreed, sure)
-             : 0;
+    int result = sure ? repair(window, sure) : 0;
     return result ? error_set(error, -result, "cannot write the journal: %s", strerror(-result))
                   : 0;
 }

@@ -98,7 +98,7 @@ static uint32_t note_new_slab(struct catalog *catalog, const struct catalog_volu
     if (!space)
         space = emptiest_rank(catalog, codec);
     uint32_t number = slab_find_free_number(catalog);
-    if (!space || number >= SLABS_MAX)
+    if (!space || number >= catalog_slab_limit(catalog))
         return 0;
 
     uint64_t home = codec == CODEC_NONE
@@ -174,8 +174,16 @@ static int map_new_id(struct catalog *catalog, struct catalog_volume *volume, ui
         return result;
     }
     CHANGE(&catalog->transaction, CHANGE_MAP, catalog_volume_number(volume), track, id, flags);
-    catalog->transaction_grows = true;
+    catalog->transaction_growth = GROWTH_USUAL;
     return catalog_commit(catalog, JOURNAL_FOR_CLIENT);
+}
+
+static bool rests_on_failed_rank(const struct catalog *catalog, uint64_t id)
+{
+    struct track_place place = catalog_locate(catalog, id);
+    while (place.base != TRACK_ID_NONE)
+        place = catalog_locate(catalog, place.base);
+    return place.state == TRACK_WRITTEN && rank_is_failed(catalog->ranks[place.rank]->rank);
 }
 
 int catalog_own_track(struct catalog *catalog, struct catalog_volume *volume, uint64_t track,
@@ -186,6 +194,11 @@ int catalog_own_track(struct catalog *catalog, struct catalog_volume *volume, ui
     if (id != TRACK_ID_NONE &&
         (!elsewhere || has_spare(catalog->ranks[catalog->slabs[slab_number_of(id)]->rank], 1)))
         return catalog_commit(catalog, JOURNAL_FOR_CLIENT); /* another writer was quicker */
+    /* A sound rank's part of the write cache would fill with tracks that it cannot complete. */
+    if (rests_on_failed_rank(catalog, catalog_find_track(volume, track))) {
+        catalog_write_unlock(catalog);
+        return -EIO;
+    }
     return map_new_id(catalog, volume, track, codec, MAP_INHERIT);
 }
 
@@ -204,8 +217,15 @@ int catalog_zero_tracks(struct catalog *catalog, struct catalog_volume *volume, 
     bits_fill(bitmap, slot_of(track), slot_of(track) + *count, true);
     CHANGE(&catalog->transaction, CHANGE_FILL, catalog_volume_number(volume), extent, number,
            bitmap[0], bitmap[1], bitmap[2], bitmap[3]);
-    catalog->transaction_grows = true;
+    catalog->transaction_growth = GROWTH_USUAL;
     return catalog_commit(catalog, JOURNAL_FOR_CLIENT);
+}
+
+/* An edge inside a shared node gives the volume a node of its own. */
+static bool splits_node(const struct catalog_volume *volume, uint64_t edge)
+{
+    const struct node *node = node_find(volume, edge / EXTENT_TRACKS);
+    return slot_of(edge) && node && node->references > 1;
 }
 
 int catalog_unmap_tracks(struct catalog *catalog, struct catalog_volume *volume, uint64_t track,
@@ -222,6 +242,8 @@ int catalog_unmap_tracks(struct catalog *catalog, struct catalog_volume *volume,
         end = min_u64(end, extent * EXTENT_TRACKS);
         CHANGE(&catalog->transaction, CHANGE_UNMAP, catalog_volume_number(volume), first,
                end - first);
+        if (splits_node(volume, track) || splits_node(volume, end))
+            catalog->transaction_growth = GROWTH_SLIGHT;
     }
     *count = end - track;
     return catalog_commit(catalog, JOURNAL_FOR_CLIENT);

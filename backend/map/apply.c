@@ -22,6 +22,21 @@ static uint64_t track_count(const struct catalog_volume *volume)
     return divide_up(volume->size_bytes, TRACK_BYTES);
 }
 
+static bool has_base(const struct slab *slab, uint64_t id)
+{
+    return slab->bases && slab->bases[slot_of(id)] != TRACK_ID_NONE;
+}
+
+/* True if the volume has no node there yet, and reaches as far as those tracks of the extent. */
+static bool takes_node(const struct catalog_volume *volume, uint64_t extent,
+                       const uint64_t *present)
+{
+    if (extent >= divide_up(track_count(volume), EXTENT_TRACKS) || node_find(volume, extent))
+        return false;
+    uint64_t inside = track_count(volume) - extent * EXTENT_TRACKS;
+    return bits_find(present, inside, EXTENT_TRACKS, true) == EXTENT_TRACKS;
+}
+
 static bool apply_volume(struct catalog *catalog, const struct change *change)
 {
     uint64_t number = change->numbers[0], size_bytes = change->numbers[1];
@@ -95,7 +110,7 @@ static bool apply_slab(struct catalog *catalog, const struct change *change)
 {
     uint64_t number = change->numbers[0], rank = change->numbers[1], codec = change->numbers[2];
     uint64_t home = change->numbers[3];
-    if (number == 0 || number >= SLABS_MAX || slab_find(catalog, number) ||
+    if (number == 0 || number >= catalog_slab_limit(catalog) || slab_find(catalog, number) ||
         rank >= catalog->rank_count || codec > CODEC_ZSTD)
         return false;
     const struct rank_space *space = catalog->ranks[rank];
@@ -111,8 +126,8 @@ static bool apply_map(struct catalog *catalog, const struct change *change)
     struct catalog_volume *volume = find_volume(catalog, change->numbers[0]);
     uint64_t track = change->numbers[1], id = change->numbers[2], flags = change->numbers[3];
     const struct slab *slab = find_slab_of(catalog, id);
-    if (!volume || track >= track_count(volume) || !slab ||
-        (flags & MAP_INHERIT && bits_test(slab->live, slot_of(id))))
+    if (!volume || track >= track_count(volume) || !slab || flags > (MAP_INHERIT | MAP_REHOME) ||
+        (flags & MAP_INHERIT && (bits_test(slab->live, slot_of(id)) || has_base(slab, id))))
         return false;
 
     uint64_t old_id = catalog_find_track(volume, track);
@@ -127,8 +142,7 @@ static bool apply_fill(struct catalog *catalog, const struct change *change)
     struct catalog_volume *volume = find_volume(catalog, change->numbers[0]);
     uint64_t extent = change->numbers[1];
     const struct slab *slab = slab_find(catalog, change->numbers[2]);
-    if (!volume || !slab || extent >= divide_up(track_count(volume), EXTENT_TRACKS) ||
-        node_find(volume, extent))
+    if (!volume || !slab || !takes_node(volume, extent, &change->numbers[3]))
         return false;
 
     bits_for_each (slot, &change->numbers[3], EXTENT_TRACKS)
@@ -184,9 +198,10 @@ static bool apply_share(struct catalog *catalog, const struct change *change)
     struct catalog_volume *volume = find_volume(catalog, change->numbers[0]);
     const struct catalog_volume *source = find_volume(catalog, change->numbers[2]);
     uint64_t extent = change->numbers[1];
-    if (!volume || !source || !node_find(source, extent) || node_find(volume, extent))
+    struct node *node = source ? node_find(source, extent) : NULL;
+    if (!volume || !node || !takes_node(volume, extent, node->present))
         return false;
-    map_share_node(catalog, volume, extent, node_find(source, extent));
+    map_share_node(catalog, volume, extent, node);
     return true;
 }
 
@@ -194,7 +209,8 @@ static bool apply_base(struct catalog *catalog, const struct change *change)
 {
     uint64_t id = change->numbers[0], base = change->numbers[1];
     const struct slab *slab = find_slab_of(catalog, id);
-    if (!slab || !find_slab_of(catalog, base) || (slab->bases && slab->bases[slot_of(id)]))
+    if (!slab || !find_slab_of(catalog, base) || has_base(slab, id) ||
+        bits_test(slab->written, slot_of(id)))
         return false;
     for (uint64_t link = base; link != TRACK_ID_NONE;) {
         if (link == id)

@@ -26,6 +26,7 @@ struct catalog *catalog_create(struct pool *pool, const struct catalog_hooks *ho
     mutex_init(&catalog->saved_lock);
     condition_init(&catalog->requested);
     list_init(&catalog->freeing_slabs);
+    catalog->copiers = workers_create("checkpoint", POOL_RANKS_MAX); /* each may hang on a rank */
     catalog->lowest_free_slab = 1;
     catalog->next_volume_number = CATALOG_POOL_VOLUME + 1;
     catalog->unsaved_from = catalog->saved.unsaved = UINT64_MAX;
@@ -62,6 +63,7 @@ void catalog_free_volume(struct catalog *catalog, struct catalog_volume *volume)
 void catalog_destroy(struct catalog *catalog)
 {
     catalog_stop(catalog);
+    workers_destroy(catalog->copiers);
     for (struct catalog_volume *volume = catalog_next_volume(catalog, NULL), *next; volume;
          volume = next) {
         next = catalog_next_volume(catalog, volume);
@@ -142,20 +144,36 @@ const char *catalog_get_property(const struct catalog_volume *volume, const char
     return NULL;
 }
 
-bool catalog_may_grow(const struct catalog *catalog)
+static uint64_t largest_area_bytes(const struct catalog *catalog)
 {
-    /* The rest is for changes that cannot be refused: destages, and trims of shared nodes. */
+    uint64_t largest = 0;
     for (unsigned rank = 0; rank < catalog->rank_count; rank++)
-        if (catalog->image_bytes < catalog->ranks[rank]->area_bytes / 4 * 3)
-            return true;
-    return false;
+        largest = max_u64(largest, catalog->ranks[rank]->area_bytes);
+    return largest;
+}
+
+bool catalog_may_grow(const struct catalog *catalog, enum growth growth, uint64_t bytes)
+{
+    if (growth == GROWTH_NONE)
+        return true;
+    for (unsigned rank = 0; rank < catalog->rank_count; rank++)
+        bytes += catalog->ranks[rank]->reserved_cells * PACKED_IMAGE_BYTES;
+    return catalog->image_bytes + bytes <
+           largest_area_bytes(catalog) / 8 * (growth == GROWTH_SLIGHT ? 7 : 6);
+}
+
+uint32_t catalog_slab_limit(const struct catalog *catalog)
+{
+    /* A slab and its first track take more than this in an image. */
+    return (uint32_t)min_u64(largest_area_bytes(catalog) / 8, SLABS_MAX);
 }
 
 void catalog_begin(struct catalog *catalog)
 {
     catalog_write_lock(catalog);
     catalog->transaction.length = 0;
-    catalog->transaction_grows = false;
+    catalog->transaction_growth = GROWTH_NONE;
+    catalog->transaction_copied_bytes = 0;
 }
 
 static void remember_unsaved(struct catalog *catalog, const struct journal_record *record)
@@ -170,6 +188,21 @@ static void remember_unsaved(struct catalog *catalog, const struct journal_recor
         catalog_request_checkpoint(catalog);
 }
 
+static bool transaction_fits(const struct catalog *catalog)
+{
+    return catalog_may_grow(catalog, catalog->transaction_growth,
+                            catalog->transaction.length + catalog->transaction_copied_bytes);
+}
+
+/* The running figure only ever rises. A client waits for a checkpoint to correct it. */
+static void measure_image(struct catalog *catalog)
+{
+    struct encoder image = {0};
+    image_encode(catalog, &image);
+    catalog->image_bytes = catalog->measured_bytes = image.length;
+    encoder_free(&image);
+}
+
 static int commit_locked(struct catalog *catalog, enum journal_claim claim)
 {
     struct journal_record record = {
@@ -181,7 +214,9 @@ static int commit_locked(struct catalog *catalog, enum journal_claim claim)
         return 0;
     if (record.length > JOURNAL_PAYLOAD_BYTES_MAX)
         return -E2BIG;
-    if (catalog->transaction_grows && !catalog_may_grow(catalog)) {
+    if (claim != JOURNAL_FOR_CLIENT && !transaction_fits(catalog))
+        measure_image(catalog);
+    if (!transaction_fits(catalog)) {
         log_limited(LOG_LEVEL_WARNING, "the ranks have little room left for metadata; if writes "
                                        "fail, delete snapshots or add a larger rank");
         return -ENOSPC;
@@ -229,7 +264,7 @@ void catalog_note_volume(struct catalog *catalog, uint32_t number, const char *n
         .name = (char *)name, .size_bytes = size_bytes, .created_unix_s = clock_unix_s()};
     if (!catalog_find_volume(catalog, number)) {
         random_bytes(facts.uuid, sizeof facts.uuid);
-        catalog->transaction_grows = true;
+        catalog->transaction_growth = GROWTH_USUAL;
     }
     change_encode_volume(&catalog->transaction, number, &facts);
 }
@@ -237,11 +272,17 @@ void catalog_note_volume(struct catalog *catalog, uint32_t number, const char *n
 void catalog_note_property(struct catalog *catalog, uint32_t number, const char *key,
                            const char *value)
 {
+    if (*value && catalog->transaction_growth == GROWTH_NONE)
+        catalog->transaction_growth = GROWTH_SLIGHT;
     change_encode_property(&catalog->transaction, number, key, value);
 }
 
 void catalog_note_copy(struct catalog *catalog, uint32_t number, uint32_t source)
 {
+    if (catalog->transaction_growth == GROWTH_NONE)
+        catalog->transaction_growth = GROWTH_SLIGHT;
+    nodes_for_each (extent, catalog_find_volume(catalog, source))
+        catalog->transaction_copied_bytes += ENTRY_IMAGE_BYTES;
     CHANGE(&catalog->transaction, CHANGE_COPY, number, source);
 }
 

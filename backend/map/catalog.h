@@ -71,7 +71,10 @@ int catalog_load(struct pool *pool, uint64_t at_least, const struct catalog_hook
                  struct catalog **catalog, struct error *error);
 int catalog_replay(struct catalog *catalog, const struct journal_record *record,
                    struct error *error);
-/* Tells the ranks what is in use, writes a checkpoint, and keeps writing them from then on. */
+/*
+ * After pool_begin_run(): tells the ranks what is in use, writes a checkpoint, and keeps writing
+ * them from then on.
+ */
 int catalog_start(struct catalog *catalog, struct journal *journal, struct error *error);
 /* Ends the background checkpoints. */
 void catalog_stop(struct catalog *catalog);

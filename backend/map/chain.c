@@ -139,7 +139,8 @@ static int64_t read_area(const struct rank_space *space, unsigned area, const ui
         decode_header(first, &header);
         if (header.version != BLOCK_VERSION)
             return -EPROTONOSUPPORT;
-        if (header.length > space->area_bytes - at - HEADER_BYTES)
+        if (header.length > space->area_bytes - at - HEADER_BYTES || header.sequence == 0 ||
+            header.position > JOURNAL_POSITION_MAX || header.position % JOURNAL_HEADER_BYTES)
             break;
         size_t length = round_up(HEADER_BYTES + header.length, SEGMENT_BYTES);
         AUTO_FREE uint8_t *block = must_alloc_aligned(length);

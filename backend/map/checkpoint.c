@@ -1,48 +1,21 @@
-/* When checkpoints are written and to which ranks, and loading the last one. */
+/* When checkpoints are written and what they hold, and loading the last one. */
 #include <inttypes.h>
 #include <string.h>
 
-#include "backend/map/chain.h"
 #include "backend/map/change.h"
+#include "backend/map/copies.h"
 #include "base/clock.h"
 #include "base/log.h"
 
-/* With several ranks, the pool still starts when some of them have failed. */
-#define COPIES 3
 /* Each block costs a seek at start. */
 #define CHAIN_BLOCKS_MAX 128
 /* Also the most metadata that the loss of the journal can take with it. */
 #define INTERVAL_NS (30 * NS_PER_S)
 #define RETRY_NS NS_PER_S
-/* A run may have left checkpoints on a rank that is away now. Later runs must outnumber them. */
-#define SEQUENCE_STEP_AT_START (1ULL << 24)
-
-struct targets {
-    struct rank_space *spaces[COPIES];
-    unsigned count;
-};
-
-/* The working ranks with the largest areas. */
-static struct targets choose_targets(const struct catalog *catalog)
-{
-    struct targets targets = {0};
-    for (unsigned rank = 0; rank < catalog->rank_count; rank++) {
-        struct rank_space *space = catalog->ranks[rank];
-        if (rank_is_failed(space->rank))
-            continue;
-        unsigned at = targets.count < COPIES ? targets.count++ : COPIES;
-        for (; at > 0 && targets.spaces[at - 1]->area_bytes < space->area_bytes; at--)
-            if (at < COPIES)
-                targets.spaces[at] = targets.spaces[at - 1];
-        if (at < COPIES)
-            targets.spaces[at] = space;
-    }
-    return targets;
-}
 
 static bool needs_image(const struct catalog *catalog, const struct targets *targets)
 {
-    if (!catalog_may_grow(catalog))
+    if (!catalog_may_grow(catalog, GROWTH_USUAL, SEGMENT_BYTES))
         return true; /* to learn the true size */
     for (unsigned i = 0; i < targets->count; i++) {
         const struct rank_space *space = targets->spaces[i];
@@ -61,7 +34,7 @@ static bool needs_image(const struct catalog *catalog, const struct targets *tar
 static bool cut(struct catalog *catalog, struct targets *targets, struct checkpoint *checkpoint)
 {
     SCOPED_LOCK(&catalog->changing_lock);
-    *targets = choose_targets(catalog);
+    *targets = copies_choose_targets(catalog);
     bool as_image = needs_image(catalog, targets);
 
     checkpoint->position = journal_get_state(catalog->journal).head;
@@ -69,7 +42,7 @@ static bool cut(struct catalog *catalog, struct targets *targets, struct checkpo
     if (as_image) {
         image_encode(catalog, &checkpoint->changes);
         catalog->last_image_bytes = checkpoint->changes.length;
-        catalog->image_bytes = checkpoint->changes.length;
+        catalog->image_bytes = catalog->measured_bytes = checkpoint->changes.length;
         encoder_free(&catalog->unsaved);
     } else {
         checkpoint->changes = catalog->unsaved;
@@ -80,22 +53,7 @@ static bool cut(struct catalog *catalog, struct targets *targets, struct checkpo
     return as_image;
 }
 
-static int write_copies(struct catalog *catalog, const struct targets *targets,
-                        const struct checkpoint *checkpoint, bool as_image)
-{
-    int result = targets->count ? -ENOSPC : -EIO;
-    for (unsigned i = 0; i < targets->count; i++) {
-        struct rank_space *space = targets->spaces[i];
-        if (!chain_has_room(space, checkpoint->changes.length, as_image) ||
-            (!as_image && space->chain.sequence + 1 != checkpoint->sequence))
-            continue;
-        int written = chain_write(space, pool_uuid(catalog->pool), checkpoint, as_image);
-        result = result ? written : 0;
-    }
-    return result;
-}
-
-static void publish(struct catalog *catalog, const struct checkpoint *checkpoint)
+static void publish(struct catalog *catalog, const struct checkpoint *checkpoint, size_t length)
 {
     catalog_write_lock(catalog);
     slabs_finish_saving(catalog);
@@ -103,7 +61,7 @@ static void publish(struct catalog *catalog, const struct checkpoint *checkpoint
     catalog->saved =
         (struct catalog_saved){checkpoint->sequence, checkpoint->position, catalog->unsaved_from};
     catalog->checkpoints++;
-    catalog->checkpoint_bytes += checkpoint->changes.length;
+    catalog->checkpoint_bytes += length;
     mutex_unlock(&catalog->saved_lock);
     catalog_write_unlock(catalog);
 }
@@ -115,13 +73,14 @@ static int write_checkpoint(struct catalog *catalog)
     struct checkpoint checkpoint = {0};
     struct targets targets;
     bool as_image = cut(catalog, &targets, &checkpoint);
+    size_t length = checkpoint.changes.length;
 
     /* Replay must never end before the checkpoint that it builds on. */
     int result = journal_sync(catalog->journal, checkpoint.position);
     if (!result)
-        result = write_copies(catalog, &targets, &checkpoint, as_image);
+        result = copies_write(catalog, &targets, &checkpoint, as_image);
     if (!result)
-        publish(catalog, &checkpoint);
+        publish(catalog, &checkpoint, length);
     encoder_free(&checkpoint.changes);
     return result;
 }
@@ -163,6 +122,19 @@ static bool is_behind(struct catalog *catalog)
     return saved.unsaved != UINT64_MAX || saved.position < client_head;
 }
 
+/* A rank that was failed or slow has come back. */
+static bool lacks_a_copy(struct catalog *catalog)
+{
+    SCOPED_LOCK(&catalog->saving_lock);
+    SCOPED_LOCK(&catalog->changing_lock);
+    struct targets targets = copies_choose_targets(catalog);
+    for (unsigned i = 0; i < targets.count; i++)
+        if (targets.spaces[i]->chain.sequence != catalog->last_sequence &&
+            chain_has_room(targets.spaces[i], catalog->image_bytes, true))
+            return true;
+    return false;
+}
+
 static void *run_saver(void *argument)
 {
     struct catalog *catalog = argument;
@@ -178,7 +150,7 @@ static void *run_saver(void *argument)
             return NULL;
         catalog->checkpoint_wanted = false;
         mutex_unlock(&catalog->saved_lock);
-        failed = is_behind(catalog) && catalog_checkpoint(catalog);
+        failed = (is_behind(catalog) || lacks_a_copy(catalog)) && catalog_checkpoint(catalog);
         mutex_lock(&catalog->saved_lock);
     }
 }
@@ -204,7 +176,8 @@ static void mark_used_units(struct catalog *catalog)
 int catalog_start(struct catalog *catalog, struct journal *journal, struct error *error)
 {
     catalog->journal = journal;
-    catalog->last_sequence = catalog->saved.sequence + SEQUENCE_STEP_AT_START;
+    /* This outnumbers even the checkpoints that an earlier run left on a rank that is away. */
+    catalog->last_sequence = max_u64(catalog->saved.sequence, pool_generation(catalog->pool));
     mark_used_units(catalog);
     int result = write_checkpoint(catalog);
     if (result)

@@ -5,6 +5,7 @@
 #include "base/bits.h"
 #include "base/codec.h"
 #include "base/thread.h"
+#include "base/workers.h"
 
 #define SLAB_WORDS BITS_WORDS(EXTENT_TRACKS)
 #define EXTENT_SEGMENTS (EXTENT_TRACKS * TRACK_SEGMENTS)
@@ -13,6 +14,10 @@
 #define VOLUME_TRACKS_MAX (1024 * TIB / TRACK_BYTES)
 /* The logical extents of a volume that share a head extent when they are packed. */
 #define SET_EXTENTS 16U
+/* What they add to a checkpoint's image, at most. */
+#define NODE_IMAGE_BYTES 56
+#define ENTRY_IMAGE_BYTES 18
+#define PACKED_IMAGE_BYTES 22
 
 static inline uint32_t slab_number_of(uint64_t id)
 {
@@ -82,7 +87,7 @@ struct packed_frees {
     size_t count, capacity;
 };
 
-/* The state of a rank's two checkpoint areas; it belongs to the holder of `saving_lock`. */
+/* The state of a rank's two checkpoint areas. */
 struct chain {
     unsigned area; /* the one with the newest checkpoint that is known to be whole */
     uint64_t identity, length, blocks;
@@ -102,7 +107,15 @@ struct rank_space {
     /* Free cells, in free and in packed extents, less those reserved. Readers reserve, too. */
     _Atomic int64_t spare_cells;
     _Atomic uint64_t reserved_cells;
-    struct chain chain;
+    struct chain chain; /* belongs to a copier while it is busy, else to `saving_lock` */
+    _Atomic bool chain_is_busy;
+};
+
+/* How full the checkpoint areas may be for a change. The last eighth is for destages. */
+enum growth {
+    GROWTH_NONE,   /* it is never refused */
+    GROWTH_SLIGHT, /* seven eighths: it may be a step on the way to freeing space */
+    GROWTH_USUAL,  /* three quarters */
 };
 
 struct reader_lock {
@@ -130,13 +143,16 @@ struct catalog {
     struct list freeing_slabs;
     struct packed_frees packed_freed, packed_freed_saving;
     struct encoder transaction;
-    bool transaction_grows;
-    uint64_t image_bytes;   /* about what the whole state would take in a checkpoint */
+    enum growth transaction_growth;
+    uint64_t transaction_copied_bytes; /* what its copies of maps add to an image */
+    _Atomic uint64_t image_bytes;      /* about what the whole state would take in a checkpoint */
+    uint64_t measured_bytes;           /* the same when it was last exact; `changing_lock` */
     struct encoder unsaved; /* the changes since the last checkpoint was cut; `changing_lock` */
     uint64_t unsaved_from;  /* the position of their first; `changing_lock` */
 
     pthread_mutex_t saving_lock; /* one checkpoint at a time; taken before the others */
     uint64_t last_sequence, last_image_bytes;
+    struct workers *copiers;
 
     pthread_mutex_t saved_lock; /* guards the rest; taken after the others */
     pthread_cond_t requested;
@@ -149,8 +165,10 @@ struct catalog {
 /* catalog.c */
 struct catalog *catalog_create(struct pool *pool, const struct catalog_hooks *hooks);
 void catalog_free_volume(struct catalog *catalog, struct catalog_volume *volume);
-/* True while the checkpoint areas have room for the state to grow. */
-bool catalog_may_grow(const struct catalog *catalog);
+/* These need any of the catalog's locks. A state that outgrew every area could never be saved. */
+bool catalog_may_grow(const struct catalog *catalog, enum growth growth, uint64_t bytes);
+/* Slab numbers lie below this. It never falls. */
+uint32_t catalog_slab_limit(const struct catalog *catalog);
 
 /* space.c: the extents of each rank. */
 struct rank_space *space_create(struct rank *rank, unsigned number);

@@ -4,10 +4,6 @@
 #include "backend/map/internal.h"
 #include "base/memory.h"
 
-/* What they add to a checkpoint's image, at most. */
-#define NODE_IMAGE_BYTES 56
-#define ENTRY_IMAGE_BYTES 18
-
 uint64_t node_next(const struct catalog_volume *volume, uint64_t extent, uint64_t end)
 {
     while (extent < end && extent / LEAF_NODES < volume->leaf_count) {

@@ -87,6 +87,8 @@ bool catalog_reserve(struct catalog *catalog, unsigned rank, enum reservation_ki
 {
     struct rank_space *space = catalog->ranks[rank];
     int64_t headroom = space_headroom_cells(space, kind), spare = space->spare_cells;
+    if (kind == RESERVE_FOR_NEW_DATA && !catalog_may_grow(catalog, GROWTH_USUAL, 0))
+        return false; /* its place would be one more entry in each image */
     do {
         if (spare <= headroom)
             return false;

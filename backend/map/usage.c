@@ -26,11 +26,12 @@ static uint64_t garbage_bytes(const struct rank_space *space)
 struct catalog_space catalog_get_space(struct catalog *catalog)
 {
     SCOPED_LOCK(&catalog->changing_lock);
+    bool is_tight = !catalog_may_grow(catalog, GROWTH_USUAL, SEGMENT_BYTES);
     struct catalog_space total = {
         .metadata_bytes = catalog->image_bytes,
         .has_pending_frees = !list_is_empty(&catalog->freeing_slabs) ||
                              catalog->packed_freed.count || catalog->packed_freed_saving.count ||
-                             (!catalog_may_grow(catalog) && catalog->unsaved.length),
+                             (is_tight && catalog->image_bytes != catalog->measured_bytes),
         .has_pending_moves = catalog->base_count > 0,
     };
     for (unsigned rank = 0; rank < catalog->rank_count; rank++) {

@@ -53,7 +53,8 @@ struct pool {
 
     /* Only its holder adds or removes disks and seats, so it may read `disks` freely. */
     pthread_mutex_t admin_lock;
-    bool running; /* pool_start() has succeeded */
+    bool has_begun; /* the labels know of this run and its journal */
+    bool running;   /* pool_start() has succeeded */
     struct retry retries[POOL_RANKS_MAX];
 
     pthread_mutex_t label_lock;

@@ -65,12 +65,35 @@ int pool_open(const struct pool_config *config, unsigned flags, struct pool **po
     return code;
 }
 
+static int record_start(struct pool *pool, bool has_checkpoint, struct error *error)
+{
+    AUTO_FREE_TOPOLOGY struct topology *now = pool_snapshot(pool);
+    if (pool->has_begun && now->started)
+        return 0;
+    struct topology *next = pool_edit(pool);
+    next->journal_live = true;
+    next->started |= has_checkpoint;
+    int code = pool_commit(pool, next, error);
+    pool->has_begun |= !code;
+    return code;
+}
+
+int pool_begin_run(struct pool *pool, struct error *error)
+{
+    SCOPED_LOCK(&pool->admin_lock);
+    return record_start(pool, false, error);
+}
+
+uint64_t pool_generation(struct pool *pool)
+{
+    SCOPED_LOCK(&pool->view_lock);
+    return pool->topology->run.generation;
+}
+
 int pool_start(struct pool *pool, struct error *error)
 {
     SCOPED_LOCK(&pool->admin_lock);
-    struct topology *next = pool_edit(pool);
-    next->started = next->journal_live = true;
-    int code = pool_commit(pool, next, error);
+    int code = record_start(pool, true, error);
     if (code)
         return code;
     for (unsigned i = 0; i < pool->rank_count; i++)

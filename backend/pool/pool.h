@@ -95,8 +95,16 @@ uint64_t pool_checkpoint_mark(const struct pool *pool);
 const uint8_t *pool_uuid(const struct pool *pool); /* 16 bytes */
 
 /*
- * To be called once the journal is valid and the units in use are marked, and before any client
- * writes. Records that the journal may hold modified data, and starts rebuilds and resyncs.
+ * To be called once the journal is valid, and before a rank is written: until the labels name a new
+ * journal, a crash voids its stripe log. Records that the journal may hold modified data.
+ */
+int pool_begin_run(struct pool *pool, struct error *error);
+/* Of the labels. Its upper 32 bits count the runs that have begun. */
+uint64_t pool_generation(struct pool *pool);
+
+/*
+ * To be called once the ranks hold a checkpoint and the units in use are marked, and before any
+ * client writes. Begins the run if that is still to do, and starts rebuilds and resyncs.
  */
 int pool_start(struct pool *pool, struct error *error);
 

@@ -72,6 +72,8 @@ static bool is_destaging(const struct piece *piece, uint64_t unused)
 static void keep_for_another_try(struct batch *batch, struct batch_track *track)
 {
     struct modified_track *modified = track->modified;
+    if (!modified->pieces)
+        return; /* the reclaimer only wanted it moved */
     for (struct piece *piece = modified->pieces; piece; piece = piece->next)
         piece->destaging = false;
     if (track->reserved && !modified->reserved) {

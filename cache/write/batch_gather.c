@@ -143,7 +143,7 @@ void batch_gather(struct batch *batch)
     int synced = journal_sync(journal, journal_get_state(journal).client_head);
     for (size_t i = 0; i < batch->count; i++) {
         struct batch_track *track = &batch->tracks[i];
-        if (!track->error && batch->fetches[i].error == -EIO)
+        if (!track->error && track->dirty && batch->fetches[i].error == -EIO)
             log_limited(LOG_LEVEL_ERROR,
                         "a track of rank %s cannot be destaged, as a part of it cannot be read; "
                         "it stays in the journal until it is overwritten whole or trimmed",

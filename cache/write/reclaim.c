@@ -57,27 +57,46 @@ static bool await_moves(struct storage *storage, const uint64_t *ids, size_t cou
     return !storage->interrupted;
 }
 
-/* False if there was nothing to move, or no room to move it to. */
-static bool reclaim(struct reclaimer *reclaimer, bool pressed)
+static uint64_t offset_of(struct storage *storage, uint64_t id)
+{
+    SCOPED_CATALOG_READ(storage->catalog);
+    return catalog_locate(storage->catalog, id).offset;
+}
+
+/* Returns how many of the first tracks it tried. Those that cannot be read stay where they are. */
+static size_t move_some(struct reclaimer *reclaimer, const uint64_t *ids, size_t count)
 {
     struct storage *storage = reclaimer->storage;
-    AUTO_FREE uint64_t *ids = NULL;
-    size_t count = catalog_choose_reclaim(storage->catalog, pressed, &ids), moved = 0;
+    uint64_t head = journal_get_state(storage->journal).head, offsets[MOVES_AT_ONCE];
+    size_t tried = 0;
 
-    while (moved < count) {
-        uint64_t head = journal_get_state(storage->journal).head;
-        size_t end = moved;
-        while (end < min_u64(count, moved + MOVES_AT_ONCE) && touch(storage, ids[end], head))
-            end++;
-        if (end == moved || !await_moves(storage, ids + moved, end - moved, head))
-            return false;
-        counter_add(&reclaimer->moved_tracks, end - moved);
-        bool out_of_room = end - moved < MOVES_AT_ONCE;
-        moved = end;
-        if ((out_of_room || moved == count) && catalog_checkpoint(storage->catalog))
+    for (; tried < min_u64(count, MOVES_AT_ONCE); tried++) {
+        offsets[tried] = offset_of(storage, ids[tried]);
+        if (!touch(storage, ids[tried], head))
+            break;
+    }
+    if (!await_moves(storage, ids, tried, head))
+        return 0;
+    for (size_t i = 0; i < tried; i++)
+        counter_add(&reclaimer->moved_tracks, offset_of(storage, ids[i]) != offsets[i]);
+    return tried;
+}
+
+/* False if there was nothing that could move, or no room to move it to. */
+static bool reclaim(struct reclaimer *reclaimer, bool pressed)
+{
+    struct catalog *catalog = reclaimer->storage->catalog;
+    AUTO_FREE uint64_t *ids = NULL;
+    size_t count = catalog_choose_reclaim(catalog, pressed, &ids);
+    uint64_t moved_before = reclaimer->moved_tracks;
+
+    for (size_t done = 0, tried; done < count; done += tried) {
+        tried = move_some(reclaimer, ids + done, count - done);
+        bool needs_room_back = tried < MOVES_AT_ONCE || done + tried == count;
+        if (!tried || (needs_room_back && catalog_checkpoint(catalog)))
             return false;
     }
-    return count > 0;
+    return reclaimer->moved_tracks > moved_before;
 }
 
 /* Gives every waiter another try, in order. True if that got anywhere. */

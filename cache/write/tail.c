@@ -9,8 +9,7 @@
 #define RELOG_TRACKS_MAX 64
 #define TICK_NS (5 * NS_PER_S)
 #define STUCK_TICK_NS (100 * NS_PER_MS)
-/* Data that stays unreadable this long, while the journal works, is given up to free the tail. */
-#define GIVE_UP_NS (10 * NS_PER_S)
+#define GIVE_UP_NS_MIN (2 * NS_PER_S)
 
 struct tail_keeper {
     struct storage *storage;
@@ -19,7 +18,7 @@ struct tail_keeper {
 
     /* The thread's own. */
     struct fetch_track tracks[RELOG_TRACKS_MAX];
-    uint8_t *buffer;
+    uint8_t *buffer; /* a track for each, and a spare one */
     uint64_t unreadable_since_ns, unreadable_oldest;
 
     _Atomic uint64_t relogged_bytes, lost_bytes;
@@ -65,7 +64,7 @@ static int append_runs(struct tail_keeper *keeper, struct modified_track *track,
     struct write_cache *cache = keeper->storage->write_cache;
     for (struct sector_run run; sectors_take_run(&sectors, &run);) {
         uint64_t position;
-        int result = write_cache_log(cache, JOURNAL_FOR_UPKEEP, track->by_id.key, run,
+        int result = write_cache_log(cache, JOURNAL_FOR_RELOG, track->by_id.key, run,
                                      data ? data + run.first * SECTOR_BYTES : NULL, &position);
         if (result)
             return result;
@@ -73,6 +72,35 @@ static int append_runs(struct tail_keeper *keeper, struct modified_track *track,
         counter_add(&keeper->relogged_bytes, data ? run.count * SECTOR_BYTES : 0);
     }
     return 0;
+}
+
+/* Those of `sectors` that one piece of the track has, or none. */
+static sector_mask one_piece_of(struct write_cache *cache, uint64_t id, sector_mask sectors)
+{
+    struct write_shard *shard = write_cache_shard_of(cache, id);
+    SCOPED_LOCK(&shard->lock);
+    const struct modified_track *track = write_cache_find(shard, id);
+    for (const struct piece *piece = track ? track->pieces : NULL; piece; piece = piece->next)
+        if (piece_sectors(piece) & sectors)
+            return piece_sectors(piece) & sectors;
+    return 0;
+}
+
+/* Fetches a track again piece by piece, so that one bad record costs no other. */
+static void salvage(struct tail_keeper *keeper, struct fetch_track *track)
+{
+    struct fetch_track part = *track;
+    part.data = keeper->buffer + RELOG_TRACKS_MAX * TRACK_BYTES;
+    track->found = 0;
+    for (sector_mask left = track->wanted;
+         (part.wanted = one_piece_of(keeper->storage->write_cache, track->id, left));
+         left &= ~part.wanted) {
+        fetch_and_wait(keeper->storage, IO_CLIENT, &part, 1);
+        if (part.error)
+            continue;
+        sectors_copy(track->data, part.data, part.wanted);
+        track->found |= part.wanted;
+    }
 }
 
 /* A piece from before the fetch that is still there has the contents that the fetch found. */
@@ -101,12 +129,14 @@ static int relog_track(struct tail_keeper *keeper, const struct fetch_track *fet
     old &= fetched->wanted;
     if (fetched->error && old && !give_up)
         return -EBADMSG;
-    if (fetched->error && old) {
+    sector_mask unreadable = old & ~fetched->found;
+    if (unreadable)
         log_limited(LOG_LEVEL_ERROR, "giving up modified data that the journal cannot read back; "
                                      "its sectors give I/O errors until they are written again");
-        for (struct sector_run run; sectors_take_run(&old, &run); lost |= sectors_of_run(run))
-            counter_add(&keeper->lost_bytes, run.count * SECTOR_BYTES);
-    }
+    old &= ~unreadable;
+    lost |= unreadable;
+    for (struct sector_run run; sectors_take_run(&unreadable, &run);)
+        counter_add(&keeper->lost_bytes, run.count * SECTOR_BYTES);
 
     int result = append_runs(keeper, track, old & destaging, fetched->data);
     for (struct piece *piece = track->pieces; piece; piece = piece->next)
@@ -116,27 +146,45 @@ static int relog_track(struct tail_keeper *keeper, const struct fetch_track *fet
     return result ? result : append_runs(keeper, track, lost, NULL);
 }
 
+/* Data that stays unreadable for half the devices' timeout is given up, to free the tail. */
 static bool gives_up(struct tail_keeper *keeper, uint64_t oldest)
 {
+    unsigned timeout_ms = keeper->storage->config->pool.device_timeout_ms;
+    uint64_t patience_ns = (timeout_ms ? timeout_ms : POOL_DEVICE_TIMEOUT_MS) * NS_PER_MS / 2;
     return keeper->unreadable_since_ns && keeper->unreadable_oldest == oldest &&
-           clock_now_ns() - keeper->unreadable_since_ns > GIVE_UP_NS;
+           clock_now_ns() - keeper->unreadable_since_ns > max_u64(patience_ns, GIVE_UP_NS_MIN);
 }
 
-/* Moves the pieces before `cutoff` to the head, as far as there is room. */
+/* -EBADMSG if some track is unreadable; the others are logged all the same. */
+static int relog_collected(struct tail_keeper *keeper, size_t count, uint64_t cutoff, bool give_up)
+{
+    struct journal *journal = keeper->storage->journal;
+    uint64_t relogged_bytes = keeper->relogged_bytes;
+    int outcome = 0;
+
+    fetch_and_wait(keeper->storage, IO_CLIENT, keeper->tracks, count);
+    for (struct fetch_track *track = keeper->tracks; track < keeper->tracks + count; track++) {
+        if (track->error && give_up)
+            salvage(keeper, track);
+        int result = relog_track(keeper, track, cutoff, give_up);
+        if (result == -EAGAIN && keeper->relogged_bytes > relogged_bytes) /* the buffer is full */
+            result = journal_sync(journal, journal_get_state(journal).head);
+        else if (result && result != -EBADMSG)
+            return result;
+        outcome = result ? result : outcome;
+    }
+    return outcome;
+}
+
+/* Moves the pieces before `cutoff` to the head. */
 static void relog(struct tail_keeper *keeper, uint64_t oldest, uint64_t cutoff)
 {
-    bool give_up = gives_up(keeper, oldest), unreadable = false;
+    bool give_up = gives_up(keeper, oldest);
     int result = 0;
 
-    for (size_t count; !result && !unreadable && (count = collect(keeper, cutoff));) {
-        fetch_and_wait(keeper->storage, IO_CLIENT, keeper->tracks, count);
-        for (size_t i = 0; i < count && !result; i++) {
-            result = relog_track(keeper, &keeper->tracks[i], cutoff, give_up);
-            unreadable |= result == -EBADMSG;
-            result = result == -EBADMSG ? 0 : result;
-        }
-    }
-    if (!unreadable) {
+    for (size_t count; !result && (count = collect(keeper, cutoff));)
+        result = relog_collected(keeper, count, cutoff, give_up);
+    if (result != -EBADMSG) {
         keeper->unreadable_since_ns = 0;
     } else if (!keeper->unreadable_since_ns || keeper->unreadable_oldest != oldest) {
         keeper->unreadable_since_ns = clock_now_ns();
@@ -165,6 +213,20 @@ int tail_keeper_release(struct tail_keeper *keeper, uint64_t most)
     return journal_release(storage->journal, tail, saved.sequence);
 }
 
+/*
+ * How long a stretch of the ring can surely be logged again in full. Pieces move in no order, so a
+ * stretch that ran out of room might leave the oldest behind, and the tail with it, for good. The
+ * last record may reach past the stretch, the end of a lap may be skipped, and commits are padded.
+ */
+static uint64_t relog_span(struct journal *journal, const struct journal_state *state)
+{
+    uint64_t ring = journal_ring_bytes(journal);
+    uint64_t room = min_u64(ring - min_u64(ring, state->head - state->tail),
+                            journal_reserve_bytes(journal) / 2);
+    uint64_t waste = 2 * (TRACK_BYTES + SEGMENT_BYTES) + room / 16;
+    return room > waste ? room - waste : 1;
+}
+
 enum outcome {
     NOTHING_TO_DO,
     MOVED,
@@ -186,7 +248,7 @@ static enum outcome tend(struct tail_keeper *keeper, bool is_tick)
     if (unsaved < state.head && state.head - unsaved > ring / 2)
         catalog_request_checkpoint(storage->catalog);
     if (tight && oldest < state.tail + reserve / 2 && oldest < unsaved) {
-        relog(keeper, oldest, state.tail + reserve / 2);
+        relog(keeper, oldest, min_u64(unsaved, oldest + relog_span(storage->journal, &state)));
         oldest = write_cache_oldest(storage->write_cache);
     }
 
@@ -228,7 +290,7 @@ struct tail_keeper *tail_keeper_create(struct storage *storage)
 {
     struct tail_keeper *keeper = must_calloc(1, sizeof *keeper);
     keeper->storage = storage;
-    keeper->buffer = must_alloc_aligned(RELOG_TRACKS_MAX * TRACK_BYTES);
+    keeper->buffer = must_alloc_aligned((RELOG_TRACKS_MAX + 1) * TRACK_BYTES);
     mutex_init(&keeper->lock);
     condition_init(&keeper->woken);
     return keeper;

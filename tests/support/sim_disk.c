@@ -15,7 +15,7 @@ struct disk {
     uint64_t size_bytes;
     unsigned flags;
     struct sim_medium medium;
-    bool failed, stalled, unplugged;
+    bool failed, stalled, unplugged, full;
     uint64_t epoch;            /* rises when the devices that are open die */
     unsigned readers, writers; /* of this epoch */
     struct sim_counters counters;
@@ -104,6 +104,8 @@ static int write_disk(struct sim_disks *disks, struct disk *disk,
         crash(disks, disks->crash_cuts_power);
         return -EIO;
     }
+    if (disk->full && !sim_medium_is_allocated(medium, request->offset, request->length))
+        return -ENOSPC;
     if (strikes(&disks->write_fault, disk)) {
         uint64_t landed = prng_below(&disks->prng, request->length / medium->sector_bytes + 1);
         sim_medium_write(medium, request->offset, request->data, landed * medium->sector_bytes,
@@ -332,11 +334,17 @@ void sim_disk_unplug(struct sim_disks *disks, const char *name)
     end_epoch(disks, disk, true);
 }
 
+void sim_disk_fill_up(struct sim_disks *disks, const char *name)
+{
+    SCOPED_LOCK(&disks->lock);
+    named(disks, name)->full = true;
+}
+
 void sim_disk_heal(struct sim_disks *disks, const char *name)
 {
     SCOPED_LOCK(&disks->lock);
     struct disk *disk = named(disks, name);
-    disk->failed = disk->stalled = disk->unplugged = false;
+    disk->failed = disk->stalled = disk->unplugged = disk->full = false;
     condition_broadcast(&disks->changed);
 }
 

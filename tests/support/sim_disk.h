@@ -60,7 +60,9 @@ void sim_disk_fail(struct sim_disks *disks, const char *name);
 void sim_disk_stall(struct sim_disks *disks, const char *name);
 /* It loses power, cannot be opened, and a device that was open stays dead. */
 void sim_disk_unplug(struct sim_disks *disks, const char *name);
-/* Undoes the three above. */
+/* As a sparse image on a full file system: a write to a page never written gives -ENOSPC. */
+void sim_disk_fill_up(struct sim_disks *disks, const char *name);
+/* Undoes the four above. */
 void sim_disk_heal(struct sim_disks *disks, const char *name);
 /* Makes it a blank disk, all zeros. */
 void sim_disk_wipe(struct sim_disks *disks, const char *name);

@@ -169,6 +169,16 @@ void sim_medium_write(struct sim_medium *medium, uint64_t offset, const void *da
     }
 }
 
+bool sim_medium_is_allocated(const struct sim_medium *medium, uint64_t offset, uint64_t length)
+{
+    for (uint64_t number = offset / PAGE_BYTES; number * PAGE_BYTES < offset + length; number++) {
+        const struct place *place = find_place(medium, number);
+        if (!place || !place->page)
+            return false;
+    }
+    return true;
+}
+
 void sim_medium_flush(struct sim_medium *medium)
 {
     for (size_t i = 0; i < medium->log_count; i++) {

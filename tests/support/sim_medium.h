@@ -22,6 +22,7 @@ void sim_medium_read(const struct sim_medium *medium, uint64_t offset, void *dat
 /* NULL `data` writes zeros. */
 void sim_medium_write(struct sim_medium *medium, uint64_t offset, const void *data, size_t length,
                       bool durable);
+bool sim_medium_is_allocated(const struct sim_medium *medium, uint64_t offset, uint64_t length);
 void sim_medium_flush(struct sim_medium *medium);
 /* Keeps, loses or tears each volatile write. */
 void sim_medium_lose_power(struct sim_medium *medium, struct prng *prng);
