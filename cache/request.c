@@ -28,7 +28,7 @@ static bool changes_data(const struct volume_request *request)
 
 static uint64_t take_turn(uint64_t *due_ns, uint64_t now_ns, uint64_t amount, uint64_t per_s)
 {
-    if (!per_s)
+    if (!per_s || !amount)
         return 0;
     uint64_t turn_ns = max_u64(*due_ns, now_ns - min_u64(now_ns, BURST_NS));
     *due_ns = turn_ns + amount * NS_PER_S / per_s;
@@ -53,11 +53,12 @@ static int keep_pace(struct volume_request *request)
     if (!pace->limited || request->operation == VOLUME_FLUSH)
         return 0;
 
+    uint64_t requests = !(request->flags & VOLUME_CONTINUES);
+    uint64_t bytes = request->data ? request->length : 0;
     mutex_lock(&pace->lock);
     state->due_ns =
-        max_u64(take_turn(&pace->requests_due_ns, state->began_ns, 1, pace->requests_per_s),
-                take_turn(&pace->bytes_due_ns, state->began_ns, request->data ? request->length : 0,
-                          pace->bytes_per_s));
+        max_u64(take_turn(&pace->requests_due_ns, state->began_ns, requests, pace->requests_per_s),
+                take_turn(&pace->bytes_due_ns, state->began_ns, bytes, pace->bytes_per_s));
     mutex_unlock(&pace->lock);
     return wait_until_due(request);
 }

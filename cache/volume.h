@@ -73,6 +73,7 @@ enum volume_operation {
 enum volume_request_flags {
     VOLUME_FUA = 1,
     VOLUME_KEEP_SPACE = 2, /* VOLUME_ZERO: the range ends up allocated */
+    VOLUME_CONTINUES = 4,  /* a later piece of a client's request, which `max-iops` has counted */
 };
 
 /* Any byte alignment. The range lies inside the volume; the protocols check that. */

@@ -163,7 +163,8 @@ struct piece *piece_create(struct session *session, enum volume_operation operat
     piece->request = (struct volume_request){
         .operation = operation,
         .flags = (flags & NBD_FUA && nbd_request_modifies(&command->request) ? VOLUME_FUA : 0) |
-                 (flags & NBD_NO_HOLE ? VOLUME_KEEP_SPACE : 0),
+                 (flags & NBD_NO_HOLE ? VOLUME_KEEP_SPACE : 0) |
+                 (command->started_bytes ? VOLUME_CONTINUES : 0),
         .offset = command->request.offset + command->started_bytes,
         .length = length,
         .data = buffer,

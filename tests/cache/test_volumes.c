@@ -180,6 +180,20 @@ static void limits_hold_for_hits_and_writes_alike(void **state)
     assert_paced("max-rate", "1600K", NS_PER_S / 2);
 }
 
+static void later_pieces_of_a_request_do_not_wait_for_max_iops(void **state)
+{
+    uint8_t data[SECTOR_BYTES] = {0};
+    struct volume_request piece = {
+        .operation = VOLUME_WRITE, .flags = VOLUME_CONTINUES, .length = sizeof data, .data = data};
+    (void)state;
+
+    named_create(bench, "vol", MIB, SETTINGS({"max-iops", "1"}));
+    struct volume *volume = named_open(bench, "vol");
+    assert_int_equal(volume_perform(volume, VOLUME_WRITE, 0, 0, sizeof data, data), 0);
+    assert_true(volume_submit(volume, &piece));
+    volume_close(volume);
+}
+
 static int finish(void **state)
 {
     (void)state;
@@ -201,6 +215,7 @@ int main(void)
         TEST(bad_requests_name_their_cause_and_change_nothing),
         TEST(a_rename_keeps_data_identity_and_snapshots),
         TEST(limits_hold_for_hits_and_writes_alike),
+        TEST(later_pieces_of_a_request_do_not_wait_for_max_iops),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
