@@ -21,7 +21,6 @@ struct stager {
     struct model *model;
     enum io_class class;
     uint32_t stream;
-    unsigned gap_tracks_max; /* are read and thrown away, to save a command */
     struct stage *stage;
 };
 
@@ -69,7 +68,7 @@ static void add_to_stage(struct stager *stager, struct staged_track staged)
     struct stage *stage = stager->stage;
     if (stage &&
         (staged.number - stage->tracks[0].number >= STAGE_TRACKS_MAX ||
-         staged.number - stage->tracks[stage->count - 1].number > stager->gap_tracks_max + 1))
+         staged.number - stage->tracks[stage->count - 1].number > STAGE_GAP_TRACKS_MAX + 1))
         submit_stage(stager);
     if (!stager->stage) {
         stage = stager->stage = must_realloc(NULL, 1, sizeof *stage);
@@ -210,7 +209,7 @@ static void stage_miss(struct model *model, const struct trace_request *request,
                        const struct lookup *lookup, const struct stream_advice *advice)
 {
     struct stage_plan plan = plan_miss(model, lookup, advice);
-    struct stager stager = {model, IO_CLIENT, .gap_tracks_max = STAGE_AFTER_MAX};
+    struct stager stager = {.model = model, .class = IO_CLIENT};
     uint64_t first = first_track_of(request), last = last_track_of(request);
     for (unsigned back = min_u64(plan.tracks_before, lookup->first_missed); back; back--)
         if (lookup->first_missed - back < first)

@@ -200,6 +200,13 @@ static void examine_file(int file, const struct stat *status, struct device_trai
 #endif
 }
 
+/* FUSE has no sectors and states no alignment, but the program behind it may refuse a small I/O. */
+static bool takes_single_sectors(int file)
+{
+    AUTO_FREE uint8_t *buffer = must_alloc_aligned(SEGMENT_BYTES);
+    return pread(file, buffer + SECTOR_BYTES, SECTOR_BYTES, SECTOR_BYTES) == SECTOR_BYTES;
+}
+
 static int examine(int file, struct device_traits *traits)
 {
     struct stat status;
@@ -215,6 +222,8 @@ static int examine(int file, struct device_traits *traits)
             return code;
     }
     direct = direct && fcntl(file, F_SETFL, O_DIRECT) == 0;
+    if (system.f_type == FUSE_SUPER_MAGIC && takes_single_sectors(file))
+        traits->sector_bytes = SECTOR_BYTES;
     /*
      * Through the page cache, a synchronous write could swallow the error that a flush must
      * report. A file system in user space is free to ignore the flag.

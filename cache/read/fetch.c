@@ -108,7 +108,7 @@ static void start_round(struct fetch *fetch)
         run->read.class = fetch->class;
         run->read.done = on_rank_read;
         run->read.context = fetch;
-        if (run->packed)
+        if (run->buffered)
             run->read.data = scratch_take(run->read.length);
         fetch->pending++;
         rank_read(pool_rank(fetch->storage->pool, run->rank), &run->read);
@@ -163,6 +163,24 @@ static int expand_packed(struct fetch_work *work)
     return expand_track(&work->bottom, stored, work->track->data) ? 0 : -EIO;
 }
 
+/* A wider run may have failed on a sector that this track does not need. */
+static int take_plain(struct fetch_work *work)
+{
+    const struct rank_read *read = &work->run->read;
+    size_t skipped = (size_t)work->rank_sectors.first * SECTOR_BYTES;
+    size_t length = (size_t)work->rank_sectors.count * SECTOR_BYTES;
+
+    if (read->error) {
+        work->reads_alone = read->length > length;
+        return work->reads_alone ? -EAGAIN : read->error;
+    }
+    if (work->run->buffered)
+        memcpy(work->track->data + skipped,
+               (const uint8_t *)read->data + (work->bottom.offset + skipped - read->offset),
+               length);
+    return 0;
+}
+
 /* 0, -EAGAIN to plan again, or a failure. */
 static int judge(struct fetch_work *work)
 {
@@ -174,7 +192,7 @@ static int judge(struct fetch_work *work)
         work->distrusts_log = true;
         return -EAGAIN;
     }
-    int result = !work->run ? 0 : work->run->packed ? expand_packed(work) : work->run->read.error;
+    int result = !work->run ? 0 : work->run->packed ? expand_packed(work) : take_plain(work);
     if (result)
         return result == -EAGAIN ? result : -EIO;
     /* Once the track has been destaged, its base may be another volume's to overwrite. */
@@ -205,12 +223,13 @@ static void end_round(struct job *job)
         *work = (struct fetch_work){.fetch = fetch,
                                     .track = work->track,
                                     .settled = result != -EAGAIN,
-                                    .distrusts_log = work->distrusts_log};
+                                    .distrusts_log = work->distrusts_log,
+                                    .reads_alone = work->reads_alone};
         again |= !work->settled;
     }
     for (struct list *link; (link = list_pop(&fetch->runs));) {
         struct rank_run *run = container_of(link, struct rank_run, link);
-        if (run->packed)
+        if (run->buffered)
             scratch_give(run->read.data, run->read.length);
         free(run);
     }

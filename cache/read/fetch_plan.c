@@ -5,7 +5,7 @@
 
 /* Compressed tracks this far apart still cost less as one read than as two. */
 #define PACKED_GAP_BYTES TRACK_BYTES
-#define PACKED_RUN_BYTES_MAX (8 * MIB)
+#define BUFFERED_RUN_BYTES_MAX (8 * MIB)
 
 static void add_part(struct fetch_work *work, const struct piece *piece, sector_mask sectors)
 {
@@ -126,20 +126,32 @@ static struct rank_read read_of(const struct fetch_work *work)
                               .data = work->track->data + skipped};
 }
 
-/* Joining plain tracks reads over the gap between them, where the log may be delivering. */
-static bool joins(const struct fetch_work *previous, const struct fetch_work *work)
+/* Going straight into the tracks covers the gap between them, where the log may be delivering. */
+static bool continues_in_memory(const struct fetch_work *previous, const struct fetch_work *work)
 {
-    const struct rank_run *run = previous->run;
-    uint64_t end = run->read.offset + run->read.length;
-
-    if (run->rank != work->bottom.rank || run->packed != (work->bottom.codec != CODEC_NONE))
-        return false;
-    if (run->packed)
-        return work->bottom.offset >= end && work->bottom.offset - end <= PACKED_GAP_BYTES &&
-               run->read.length < PACKED_RUN_BYTES_MAX;
     return work->bottom.offset == previous->bottom.offset + TRACK_BYTES &&
            work->track->data == previous->track->data + TRACK_BYTES && !work->log_segments &&
            !previous->log_segments;
+}
+
+static bool joins(const struct fetch_work *previous, const struct fetch_work *work)
+{
+    const struct fetch *fetch = work->fetch;
+    const struct rank_run *run = previous->run;
+    uint64_t start = read_of(work).offset, end = run->read.offset + run->read.length;
+
+    if (work->reads_alone || previous->reads_alone || run->rank != work->bottom.rank ||
+        run->packed != (work->bottom.codec != CODEC_NONE) || start < end)
+        return false;
+    if (run->packed)
+        return start - end <= PACKED_GAP_BYTES && run->read.length < BUFFERED_RUN_BYTES_MAX;
+    if (!run->buffered && continues_in_memory(previous, work))
+        return true;
+    /* Destage's tracks are scattered, and the gaps between them would take too much memory. */
+    return fetch->class != IO_DESTAGE &&
+           rank_is_rotational(pool_rank(fetch->storage->pool, run->rank)) &&
+           start - end <= STAGE_GAP_TRACKS_MAX * TRACK_BYTES &&
+           run->read.length < BUFFERED_RUN_BYTES_MAX;
 }
 
 void fetch_plan_runs(struct fetch *fetch)
@@ -153,11 +165,12 @@ void fetch_plan_runs(struct fetch *fetch)
         if (previous && joins(previous, work)) {
             work->run = previous->run;
             work->run->read.length = read.offset + read.length - work->run->read.offset;
+            work->run->buffered |= !continues_in_memory(previous, work);
         } else {
             work->run = must_calloc(1, sizeof *work->run);
             work->run->read = read;
             work->run->rank = work->bottom.rank;
-            work->run->packed = work->bottom.codec != CODEC_NONE;
+            work->run->buffered = work->run->packed = work->bottom.codec != CODEC_NONE;
             list_append(&fetch->runs, &work->run->link);
         }
         previous = work;

@@ -32,6 +32,7 @@ struct fetch_work {
     struct stride_read log_read;
     struct sector_run rank_sectors; /* whole segments */
     struct rank_run *run;
+    bool reads_alone; /* a run with others failed */
 };
 
 /* One read from a rank, for neighbouring tracks. */
@@ -39,7 +40,8 @@ struct rank_run {
     struct list link;
     struct rank_read read;
     unsigned rank;
-    bool packed; /* then it has a buffer of its own; else it reads straight into the tracks */
+    bool packed;
+    bool buffered; /* it has memory of its own; else it reads straight into the tracks */
 };
 
 /* Takes what RAM has, and decides where the rest is. Needs the catalog's read lock. */
