@@ -10,7 +10,6 @@
 /* Buffers of stages in flight lie outside `ram`. These bound them, as shares of it. */
 #define DEMAND_SHARE 16
 #define PRESTAGE_SHARE 4
-#define GATE_BYTES_MIN (8 * MIB)
 #define GATE_BYTES_MAX (128 * MIB)
 
 struct instance *instance_create(struct storage *storage, const char *name, unsigned slot,
@@ -30,8 +29,10 @@ struct instance *instance_create(struct storage *storage, const char *name, unsi
         mutex_init(&instance->stream_locks[part].lock);
     mutex_init(&instance->gate_lock);
     condition_init(&instance->stages_ended);
-    list_init(&instance->demand.waiting);
-    list_init(&instance->prestage.waiting);
+    for (unsigned rank = 0; rank < POOL_RANKS_MAX; rank++) {
+        list_init(&instance->demand.of_rank[rank].waiting);
+        list_init(&instance->prestage.of_rank[rank].waiting);
+    }
     list_init(&instance->retired);
     return instance;
 }
@@ -49,13 +50,13 @@ void instance_destroy(struct instance *instance)
 void instance_wait_for_stages(struct instance *instance)
 {
     SCOPED_LOCK(&instance->gate_lock);
-    while (instance->demand.running_tracks || instance->prestage.running_tracks)
+    while (instance->running_stages)
         condition_wait(&instance->stages_ended, &instance->gate_lock);
 }
 
 static uint64_t gate_tracks(uint64_t bytes)
 {
-    return clamp_u64(bytes, GATE_BYTES_MIN, GATE_BYTES_MAX) / TRACK_BYTES;
+    return min_u64(bytes, GATE_BYTES_MAX) / TRACK_BYTES;
 }
 
 void instance_configure(struct instance *instance, const struct instance_settings *settings)

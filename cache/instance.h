@@ -13,10 +13,13 @@ struct instance_settings {
     struct policy_choice policies;
 };
 
-/* Bounds the buffers of one kind of stage. */
-struct stage_gate {
-    uint64_t limit_tracks, running_tracks, waiting_tracks;
-    struct list waiting;
+/* Bounds the buffers of one kind of stage. Each rank has its own, as its reads may hang. */
+struct stage_gates {
+    uint64_t limit_tracks; /* shared out among the ranks */
+    struct stage_gate {
+        uint64_t running_tracks, waiting_tracks;
+        struct list waiting;
+    } of_rank[POOL_RANKS_MAX];
 };
 
 struct stream_lock {
@@ -40,7 +43,8 @@ struct instance {
 
     pthread_mutex_t gate_lock; /* guards the rest; no other lock is taken under it */
     pthread_cond_t stages_ended;
-    struct stage_gate demand, prestage;
+    uint64_t running_stages;
+    struct stage_gates demand, prestage;
 };
 
 static inline struct ram_shard *instance_shard_of(const struct instance *instance, uint64_t id)

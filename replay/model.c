@@ -121,8 +121,9 @@ static void offer_to_log(struct model *model, const struct model_track *track)
                                          segments_covered(track->in_ram), node->used);
     if (!segments)
         return;
-    stride_policy_admit(model->log, number, segments,
-                        node->reused ? STRIDE_CLAIM_REUSED : STRIDE_CLAIM_NONE, NULL);
+    uint16_t placed = stride_policy_admit(
+        model->log, number, segments, node->reused ? STRIDE_CLAIM_REUSED : STRIDE_CLAIM_NONE, NULL);
+    stride_policy_note_unused(model->log, number, placed & ~node->used);
     stride_policy_settle(model->log);
 }
 

@@ -74,7 +74,7 @@ static uint64_t fill(struct image *image)
     const struct stride_shape *shape = &image->layout.shape;
     uint64_t tracks = (uint64_t)(shape->strides - shape->reserve) * shape_stride_slots(shape);
     for (uint64_t id = 0; id < tracks; id++)
-        while (!stride_log_admit(log, id, 1, pages, STRIDE_CLAIM_FORCED))
+        while (!stride_log_admit(log, id, 1, 1, pages, STRIDE_CLAIM_FORCED))
             if (!stride_log_wait_for_room(log))
                 log_fatal("cannot write %s; is its file system full?", image->path);
     stride_log_close(log);
@@ -182,7 +182,7 @@ static void print_wear_row(const char *size)
     struct stride_layout layout;
     begin_row(size, &layout);
     measure_wear(&layout, &(struct stride_rules){0});
-    measure_wear(&layout, &(struct stride_rules){.forget_demoted = true});
+    measure_wear(&layout, &(struct stride_rules){.forget_demoted = true, .plain_lru = true});
     printf("\n");
 }
 

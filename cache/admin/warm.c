@@ -20,7 +20,7 @@ static void offer_to_log(struct volume *volume, uint64_t track)
     SCOPED_LOCK(&shard->lock);
     const struct ram_track *cached = ram_find(shard, id);
     if (cached && cached->node.list != LIST_MODIFIED && !cached->bypasses_log)
-        stride_log_admit(instance->log, id, segments_covered(cached->valid),
+        stride_log_admit(instance->log, id, segments_covered(cached->valid), UINT16_MAX,
                          (const void *const *)cached->pages, STRIDE_CLAIM_FORCED);
 }
 

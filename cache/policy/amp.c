@@ -56,6 +56,19 @@ static void shrink_for_loss(struct stream_state *state, const struct amp_rules *
         change(state, rules, -step, -step);
 }
 
+/* By the plain rule a stream reads 200 MiB before it is at full speed. Until RAM shows that it is
+ * short, a stream grows by a share instead. After a loss it rests until the lost groups are past.
+ */
+static int growth_of(const struct stream_state *state, const struct amp_rules *rules,
+                     uint64_t track, unsigned value, int step)
+{
+    if (rules->variant != PRESTAGE_AMP)
+        return step;
+    if (!state->lost_end)
+        return (int)max_u64(value / 4, step);
+    return track < state->lost_end ? 0 : step;
+}
+
 static void adapt(struct stream_state *state, const struct amp_rules *rules,
                   const struct stream_read *read, bool lost, struct streams_figures *counts)
 {
@@ -69,11 +82,10 @@ static void adapt(struct stream_state *state, const struct amp_rules *rules,
         counts->losses++;
         shrink_for_loss(state, rules, step);
     }
-    int growth = rules->variant == PRESTAGE_AMP && track < state->lost_end ? 0 : step;
     if (state->groups && read->found == FOUND_MISS_STAGING &&
         is_news(&state->late_end, track, oldest_group_end(state))) {
         counts->late_stages++;
-        change(state, rules, 0, growth);
+        change(state, rules, 0, growth_of(state, rules, track, state->trigger, step));
     }
     if (read->found == FOUND_CANDIDATE && is_news(&state->crowded_end, track, last + 1)) {
         counts->candidate_hits++;
@@ -81,7 +93,7 @@ static void adapt(struct stream_state *state, const struct amp_rules *rules,
     }
     while (state->groups && last + 1 >= oldest_group_end(state)) {
         state->groups &= ~((uint64_t)UINT8_MAX << 8 * (group_count(state) - 1));
-        change(state, rules, growth, 0);
+        change(state, rules, growth_of(state, rules, track, state->amount, step), 0);
     }
 }
 

@@ -194,7 +194,7 @@ bool ram_demote_one(struct ram_shard *shard, bool force_into_log)
         segments = log_offer_choose(&shard->offer, track->by_id.key, segments_covered(track->valid),
                                     node->used);
     if (segments)
-        stride_log_admit(instance->log, track->by_id.key, segments,
+        stride_log_admit(instance->log, track->by_id.key, segments, node->used,
                          (const void *const *)track->pages,
                          force_into_log ? STRIDE_CLAIM_FORCED
                          : node->reused ? STRIDE_CLAIM_REUSED

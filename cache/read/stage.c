@@ -9,6 +9,7 @@ struct stage {
     struct job job;
     struct fetch fetch;
     struct instance *instance;
+    unsigned rank; /* of all its tracks */
     uint32_t stream;
     bool bypasses_log;
     uint8_t *buffer;
@@ -28,16 +29,16 @@ void stage_builder_init(struct stage_builder *builder, struct volume *volume, en
     list_init(&builder->stages);
 }
 
-static struct stage *stage_with_room(struct stage_builder *builder)
+static struct stage *stage_with_room(struct stage_builder *builder, unsigned rank)
 {
     struct stage *stage = container_of(builder->stages.previous, struct stage, link);
-    if (!list_is_empty(&builder->stages) && stage->count < stage->capacity)
+    if (!list_is_empty(&builder->stages) && stage->count < stage->capacity && stage->rank == rank)
         return stage;
 
     size_t capacity = clamp_u64(builder->expected_tracks, 1, STAGE_TRACKS_MAX);
-    builder->expected_tracks -= min_u64(builder->expected_tracks, capacity);
     stage = must_calloc(1, sizeof *stage + capacity * sizeof *stage->tracks);
     stage->capacity = capacity;
+    stage->rank = rank;
     stage->instance = builder->instance;
     stage->stream = builder->stream;
     stage->bypasses_log = builder->bypasses_log;
@@ -50,9 +51,11 @@ static struct stage *stage_with_room(struct stage_builder *builder)
 struct stage_track *stage_add(struct stage_builder *builder, struct ram_shard *shard, uint64_t id,
                               sector_mask wanted, enum arrival arrival)
 {
-    struct stage *stage = stage_with_room(builder);
+    struct stage *stage =
+        stage_with_room(builder, catalog_rank_of(builder->instance->storage->catalog, id));
     struct stage_track *track = &stage->tracks[stage->count++];
 
+    builder->expected_tracks -= builder->expected_tracks > 0;
     track->wanted = wanted;
     track->arrival = arrival;
     list_init(&track->waiters);
@@ -148,14 +151,27 @@ static void install(struct stage *stage, size_t index, struct waiter_lists *list
     ram_make_room(shard);
 }
 
-static struct stage_gate *gate_of(const struct stage *stage)
+static struct stage_gates *gates_of(const struct stage *stage)
 {
     return stage->fetch.class == IO_CLIENT ? &stage->instance->demand : &stage->instance->prestage;
 }
 
-static bool gate_admits(const struct stage_gate *gate, const struct stage *stage)
+static struct stage_gate *gate_of(const struct stage *stage)
 {
-    return !gate->running_tracks || gate->running_tracks + stage->count <= gate->limit_tracks;
+    return &gates_of(stage)->of_rank[stage->rank];
+}
+
+/* Needs the gates' lock. Counts the stage as running if there is room for it. */
+static bool pass_gate(const struct stage *stage)
+{
+    struct stage_gate *gate = gate_of(stage);
+    uint64_t share =
+        gates_of(stage)->limit_tracks / stage->instance->storage->write_cache->queue_count;
+    if (gate->running_tracks + stage->count > max_u64(share, STAGE_TRACKS_MAX))
+        return false;
+    gate->running_tracks += stage->count;
+    stage->instance->running_stages++;
+    return true;
 }
 
 static void begin(struct job *job);
@@ -169,14 +185,13 @@ static void leave_gate(struct stage *stage)
     gate->running_tracks -= stage->count;
     while (!list_is_empty(&gate->waiting)) {
         struct stage *next = container_of(gate->waiting.next, struct stage, link);
-        if (!gate_admits(gate, next))
+        if (!pass_gate(next))
             break;
         list_remove(&next->link);
         gate->waiting_tracks -= next->count;
-        gate->running_tracks += next->count;
         workers_post(instance->storage->workers, &next->job, begin);
     }
-    if (!gate->running_tracks)
+    if (--instance->running_stages == 0)
         condition_broadcast(&instance->stages_ended);
 }
 
@@ -222,10 +237,8 @@ static bool enter_gate(struct stage *stage)
 {
     struct stage_gate *gate = gate_of(stage);
     SCOPED_LOCK(&stage->instance->gate_lock);
-    if (list_is_empty(&gate->waiting) && gate_admits(gate, stage)) {
-        gate->running_tracks += stage->count;
+    if (list_is_empty(&gate->waiting) && pass_gate(stage))
         return true;
-    }
     list_append(&gate->waiting, &stage->link);
     gate->waiting_tracks += stage->count;
     return false;

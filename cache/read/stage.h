@@ -40,7 +40,7 @@ struct stage_builder {
 
 void stage_builder_init(struct stage_builder *builder, struct volume *volume, enum io_class class,
                         size_t expected_tracks);
-/* Needs the shard's lock. The track is not being staged. */
+/* Needs the catalog's and the shard's lock. The track is not being staged. */
 struct stage_track *stage_add(struct stage_builder *builder, struct ram_shard *shard, uint64_t id,
                               sector_mask wanted, enum arrival arrival);
 /* The same for a whole track that nobody waits for. Takes the lock; false if there is no need. */
@@ -48,7 +48,7 @@ bool stage_add_ahead(struct stage_builder *builder, uint64_t id, enum arrival ar
 void stage_launch(struct stage_builder *builder);
 
 /* Reads ahead, unless too much is waiting already. The caller holds no lock. */
-void prestage(struct volume *volume, uint64_t track, uint64_t count, uint32_t stream);
+void prestage(struct volume *volume, uint64_t first, uint64_t count, uint32_t stream);
 
 /* In read.c. Needs the catalog's and the shard's lock; false if the waiter must try again. */
 bool read_serve_waiter(struct stage_waiter *waiter, struct ram_shard *shard, uint64_t id);

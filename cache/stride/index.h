@@ -19,7 +19,10 @@ enum slot_state {
 struct slot {
     uint32_t id_low;
     uint8_t id_high, segment, state;
-    uint32_t next; /* in the hash chain */
+    uint8_t returns : 2; /* how often its track has left RAM again since */
+    uint8_t passes : 3;  /* through the LRU list since its track was last hit */
+    bool unused : 1;     /* staged on a guess, and no client has wanted it yet */
+    uint32_t next;       /* in the hash chain */
     uint32_t older, newer;
 };
 

@@ -2,6 +2,11 @@
 #include "base/memory.h"
 #include "cache/stride/policy_state.h"
 
+#define RETURNS_MAX 3
+#define PASSES_MAX 7
+#define SPARED_IN_A_ROW_MAX 32 /* bounds the work of one demotion */
+#define MEAN_TRACKS 256
+
 struct stride_policy *stride_policy_create(const struct stride_shape *shape,
                                            const struct stride_rules *rules)
 {
@@ -64,6 +69,7 @@ void stride_policy_set_rules(struct stride_policy *policy, const struct stride_r
 void stride_policy_reset_adaptation(struct stride_policy *policy)
 {
     admission_reset(&policy->admission);
+    policy->mean_segments = 0;
     policy->valid_when_full = UINT64_MAX;
 }
 
@@ -95,13 +101,19 @@ enum demotion_state stride_policy_state(const struct stride_policy *policy, uint
     return held ? DEMOTION_COMPLETE : DEMOTION_NONE;
 }
 
-/* Returns the segments held. */
-static uint16_t refresh_track(struct stride_policy *policy, uint64_t id)
+/* `offered` is what leaves RAM, or 0 for a hit. Returns the segments held. */
+static uint16_t refresh_track(struct stride_policy *policy, uint64_t id, uint16_t offered)
 {
     uint32_t slots[TRACK_SEGMENTS];
     uint16_t held = stride_policy_find(policy, id, slots);
     segments_for_each (segment, held) {
-        if (policy->index.slots[slots[segment]].state == SLOT_LINGERING) {
+        struct slot *slot = &policy->index.slots[slots[segment]];
+        slot->unused &= !(offered >> segment & 1);
+        if (slot->unused)
+            continue;
+        slot->returns += offered && slot->returns < RETURNS_MAX;
+        slot->passes = 0;
+        if (slot->state == SLOT_LINGERING) {
             strides_account(policy, slots[segment], SLOT_LINGERING, SLOT_VALID);
             policy->counts.revived++;
         }
@@ -112,7 +124,7 @@ static uint16_t refresh_track(struct stride_policy *policy, uint64_t id)
 
 void stride_policy_hit(struct stride_policy *policy, uint64_t id)
 {
-    if (refresh_track(policy, id))
+    if (refresh_track(policy, id, 0))
         admission_note_return(&policy->admission, id);
 }
 
@@ -144,21 +156,67 @@ void stride_policy_forget(struct stride_policy *policy, uint32_t slot)
     slot_index_remove(&policy->index, slot_id(record), (uint16_t)(1U << record->segment));
 }
 
+void stride_policy_note_unused(struct stride_policy *policy, uint64_t id, uint16_t mask)
+{
+    uint32_t slots[TRACK_SEGMENTS];
+    if (!mask || policy->rules.plain_lru)
+        return;
+    segments_for_each (segment, mask & stride_policy_find(policy, id, slots))
+        policy->index.slots[slots[segment]].unused = true;
+}
+
+/* The valid segments that share the fate of the oldest slot: the used ones, or the unused. */
+static uint16_t fellows_of(const struct stride_policy *policy, const struct slot *oldest,
+                           uint32_t slots[TRACK_SEGMENTS])
+{
+    uint16_t fellows = 0;
+    segments_for_each (segment, stride_policy_find(policy, slot_id(oldest), slots)) {
+        const struct slot *slot = &policy->index.slots[slots[segment]];
+        if (slot->state == SLOT_VALID && slot->unused == oldest->unused)
+            fellows |= 1U << segment;
+    }
+    return fellows;
+}
+
+/* A miss costs a seek whatever its size, so a track is worth its returns over its segments. */
+static bool earns_a_pass(struct stride_policy *policy, const struct slot *oldest, unsigned segments)
+{
+    if (policy->rules.plain_lru || oldest->unused)
+        return false;
+    if (oldest->passes == 0)
+        policy->mean_segments += (segments - policy->mean_segments) / MEAN_TRACKS;
+    double worth = (1 + oldest->returns) * policy->mean_segments / segments;
+    return oldest->passes + 1 < worth && oldest->passes < PASSES_MAX &&
+           policy->spared_in_a_row < SPARED_IN_A_ROW_MAX;
+}
+
 bool policy_demote_oldest(struct stride_policy *policy)
 {
     if (policy->index.oldest == STRIDE_NONE)
         return false;
-    uint64_t id = slot_id(&policy->index.slots[policy->index.oldest]);
+    const struct slot *oldest = &policy->index.slots[policy->index.oldest];
     uint32_t slots[TRACK_SEGMENTS];
-    segments_for_each (segment, stride_policy_find(policy, id, slots)) {
-        if (policy->index.slots[slots[segment]].state != SLOT_VALID)
-            continue;
+    uint16_t fellows = fellows_of(policy, oldest, slots);
+    unsigned segments = (unsigned)__builtin_popcount(fellows);
+
+    if (earns_a_pass(policy, oldest, segments)) {
+        unsigned passes = oldest->passes + 1;
+        segments_for_each (segment, fellows) {
+            policy->index.slots[slots[segment]].passes = passes;
+            slot_index_refresh(&policy->index, slots[segment]);
+        }
+        policy->counts.spared += segments;
+        policy->spared_in_a_row++;
+        return true;
+    }
+    segments_for_each (segment, fellows) {
         strides_account(policy, slots[segment], SLOT_VALID, SLOT_LINGERING);
         slot_index_demote(&policy->index, slots[segment]);
-        policy->counts.demoted++;
     }
     if (policy->rules.forget_demoted)
-        remove_segments(policy, id, UINT16_MAX);
+        remove_segments(policy, slot_id(oldest), fellows);
+    policy->counts.demoted += segments;
+    policy->spared_in_a_row = 0;
     policy->valid_when_full = policy->counts.valid;
     return true;
 }
@@ -220,7 +278,7 @@ bool stride_policy_admits_strangers(const struct stride_policy *policy)
 uint16_t stride_policy_admit(struct stride_policy *policy, uint64_t id, uint16_t mask,
                              enum stride_claim claim, uint32_t slots[TRACK_SEGMENTS])
 {
-    uint16_t held = refresh_track(policy, id);
+    uint16_t held = refresh_track(policy, id, mask);
     uint16_t wanted = mask & ~held;
     policy->counts.already_held += (unsigned)__builtin_popcount(mask & held);
     if (!wanted)

@@ -32,6 +32,8 @@ void stride_policy_invalidate(struct stride_policy *policy, uint64_t id, uint16_
 /* Returns the segments that were given a new slot. `slots`, if not NULL, gets those. */
 uint16_t stride_policy_admit(struct stride_policy *policy, uint64_t id, uint16_t mask,
                              enum stride_claim claim, uint32_t slots[TRACK_SEGMENTS]);
+/* Says that no client has used these segments, which were just admitted. */
+void stride_policy_note_unused(struct stride_policy *policy, uint64_t id, uint16_t mask);
 /* Completes all writes and consolidation that are due, as infinitely fast SSDs would. */
 void stride_policy_settle(struct stride_policy *policy);
 
@@ -45,7 +47,7 @@ struct stride_counts {
 
     /* These only rise. */
     uint64_t admitted, already_held, declined_one_time, declined_no_room;
-    uint64_t invalidated, demoted, revived, moved;
+    uint64_t invalidated, demoted, spared, revived, moved;
     uint64_t written_strides, merged_strides, freed_strides;
 };
 

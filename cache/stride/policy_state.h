@@ -41,6 +41,8 @@ struct stride_policy {
     uint32_t retired;
     uint32_t lost_strips;     /* a bit for each */
     uint64_t valid_when_full; /* at the last demotion; UINT64_MAX before the first */
+    double mean_segments;     /* of the tracks that lately reached the old end */
+    unsigned spared_in_a_row;
     uint32_t *changed, changed_first, changed_count; /* a ring of stride numbers */
 };
 
@@ -61,5 +63,5 @@ uint32_t strides_take_open_slot(struct stride_policy *policy);
 uint32_t strides_take_any_slot(struct stride_policy *policy);
 
 void policy_move_slot(struct stride_policy *policy, uint32_t from, uint32_t to);
-/* False if no track is valid. */
+/* Demotes the least recent track, or gives it another pass. False if no track is valid. */
 bool policy_demote_oldest(struct stride_policy *policy);

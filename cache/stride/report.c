@@ -56,6 +56,7 @@ static void report_contents(const struct stride_counts *counts, struct stats_sin
     stats_counter(sink, "log_declined_no_room_bytes", counts->declined_no_room * SEGMENT_BYTES);
     stats_counter(sink, "log_invalidated_bytes", counts->invalidated * SEGMENT_BYTES);
     stats_counter(sink, "log_demoted_bytes", counts->demoted * SEGMENT_BYTES);
+    stats_counter(sink, "log_spared_bytes", counts->spared * SEGMENT_BYTES);
     stats_counter(sink, "log_revived_bytes", counts->revived * SEGMENT_BYTES);
     stats_counter(sink, "log_moved_bytes", counts->moved * SEGMENT_BYTES);
     stats_counter(sink, "log_written_strides", counts->written_strides);

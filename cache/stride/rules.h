@@ -24,4 +24,9 @@ struct stride_rules {
      * lingers until its stride is freed, and a hit makes it valid again.
      */
     bool forget_demoted;
+    /*
+     * The plain rule: the least recent track is demoted. By default a track that saves more seeks
+     * for its size than most gets further passes, and segments that nobody has used age alone.
+     */
+    bool plain_lru;
 };

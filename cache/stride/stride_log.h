@@ -55,9 +55,10 @@ void stride_log_abandon(struct stride_log *log);
 /*
  * Offers the segments in `mask` of a clean track; `pages[i]` is segment i. Those that the log holds
  * already only become recent. The others are copied, and can be found at once, or are declined.
- * Returns the part of `mask` that the log now holds.
+ * Those that are not in `used` were staged on a guess. Returns the part of `mask` that the log now
+ * holds.
  */
-uint16_t stride_log_admit(struct stride_log *log, uint64_t id, uint16_t mask,
+uint16_t stride_log_admit(struct stride_log *log, uint64_t id, uint16_t mask, uint16_t used,
                           const void *const pages[TRACK_SEGMENTS], enum stride_claim claim);
 /* Blocks until a whole track would fit. False if the log is out of service or its SSDs stall. */
 bool stride_log_wait_for_room(struct stride_log *log);

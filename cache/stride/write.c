@@ -78,7 +78,7 @@ void log_end_operation(struct stride_log *log)
     condition_broadcast(&log->progress);
 }
 
-uint16_t stride_log_admit(struct stride_log *log, uint64_t id, uint16_t mask,
+uint16_t stride_log_admit(struct stride_log *log, uint64_t id, uint16_t mask, uint16_t used,
                           const void *const pages[TRACK_SEGMENTS], enum stride_claim claim)
 {
     assert(id < STRIDE_ID_LIMIT);
@@ -94,6 +94,7 @@ uint16_t stride_log_admit(struct stride_log *log, uint64_t id, uint16_t mask,
     }
     uint32_t slots[TRACK_SEGMENTS];
     uint16_t placed = stride_policy_admit(log->policy, id, mask, claim, slots);
+    stride_policy_note_unused(log->policy, id, placed & ~used);
     segments_for_each (segment, placed)
         log_fill_slot(log, slots[segment], pages[segment]);
     if (placed && claim != STRIDE_CLAIM_FORCED)

@@ -195,6 +195,23 @@ static void a_miss_on_a_prestaged_track_is_a_loss_and_prestaging_starts_again(vo
     assert_int_equal(advice.track_count, 7);
 }
 
+static void by_default_a_stream_grows_by_a_quarter_until_its_first_loss(void **state)
+{
+    (void)state;
+    start(PRESTAGE_AMP, GIB);
+    read_on(16, FOUND_MISS);
+    read_on(8, FOUND_HIT);
+    assert_stream(10, 3);
+    read_on(500, FOUND_HIT);
+    assert_stream(STREAM_AMOUNT_MAX, 3);
+    streams_note_loss(streams, advice.reference);
+    read_on(1, FOUND_HIT);
+    unsigned after_loss = advice.state.amount;
+    while (advice.state.amount == after_loss)
+        read_on(1, FOUND_HIT);
+    assert_stream(after_loss + 1, 3);
+}
+
 static void by_default_a_loss_takes_a_share(void **state)
 {
     (void)state;
@@ -265,16 +282,16 @@ static void writes_are_sequential_after_four_tracks_in_a_row(void **state)
 
 static void random_writes_do_not_hide_a_sequential_writer(void **state)
 {
-(void)state;
-struct write_runs runs = {0};
-struct prng prng = {1};
-unsigned sequential = 0;
-for (uint64_t track = 0; track < 1000; track++) {
-sequential += write_runs_note(&runs, track * TRACK_BYTES, TRACK_BYTES);
-for (unsigned i = 0; i < 50; i++)
-write_runs_note(&runs, prng_below(&prng, GIB) * SEGMENT_BYTES, SEGMENT_BYTES);
-}
-assert_in_range(sequential, 970, 996);
+    (void)state;
+    struct write_runs runs = {0};
+    struct prng prng = {1};
+    unsigned sequential = 0;
+    for (uint64_t track = 0; track < 1000; track++) {
+        sequential += write_runs_note(&runs, track * TRACK_BYTES, TRACK_BYTES);
+        for (unsigned i = 0; i < 50; i++)
+            write_runs_note(&runs, prng_below(&prng, GIB) * SEGMENT_BYTES, SEGMENT_BYTES);
+    }
+    assert_in_range(sequential, 970, 996);
 }
 
 int main(void)
@@ -292,13 +309,14 @@ int main(void)
         cmocka_unit_test(a_hit_on_a_candidate_lowers_the_amount_but_not_below_one),
         cmocka_unit_test(a_loss_lowers_both_and_counts_once),
         cmocka_unit_test(a_miss_on_a_prestaged_track_is_a_loss_and_prestaging_starts_again),
+        cmocka_unit_test(by_default_a_stream_grows_by_a_quarter_until_its_first_loss),
         cmocka_unit_test(by_default_a_loss_takes_a_share),
         cmocka_unit_test(a_trigger_beyond_the_amount_keeps_several_groups_in_flight),
         cmocka_unit_test(small_ram_bounds_what_is_read_ahead),
         cmocka_unit_test(the_baselines_do_not_adapt),
         cmocka_unit_test(a_reset_forgets_streams_and_keeps_the_counts),
         cmocka_unit_test(writes_are_sequential_after_four_tracks_in_a_row),
-cmocka_unit_test(random_writes_do_not_hide_a_sequential_writer),
+        cmocka_unit_test(random_writes_do_not_hide_a_sequential_writer),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

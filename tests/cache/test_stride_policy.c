@@ -252,6 +252,48 @@ static void by_the_plain_rule_a_demoted_track_is_gone(void **state)
     assert_int_equal(stride_policy_find(policy, 20 * SLOTS, NULL), 0);
 }
 
+/* Admits whole tracks that never come back, while one track is hit all the time. */
+static void flood(struct stride_policy *policy, uint64_t first, unsigned logfuls, uint64_t hot_id)
+{
+    for (uint64_t id = first; id < first + logfuls * CAPACITY / TRACK_SEGMENTS; id++) {
+        stride_policy_admit(policy, id, WHOLE, STRIDE_CLAIM_REUSED, NULL);
+        stride_policy_hit(policy, hot_id);
+        stride_policy_settle(policy);
+    }
+}
+
+static void small_tracks_and_those_that_return_get_further_passes(void **state)
+{
+    struct stride_policy *policy = *state;
+    for (unsigned plain = 0; plain < 2; plain++) {
+        uint64_t small = 3 * plain, returning = small + 1, ordinary = small + 2;
+        stride_policy_set_rules(policy, &(struct stride_rules){.plain_lru = plain});
+        flood(policy, 10000 + 30000 * plain, 10, 99);
+        stride_policy_admit(policy, small, 1, STRIDE_CLAIM_REUSED, NULL);
+        for (unsigned i = 0; i < 4; i++)
+            stride_policy_admit(policy, returning, WHOLE, STRIDE_CLAIM_REUSED, NULL);
+        stride_policy_admit(policy, ordinary, WHOLE, STRIDE_CLAIM_REUSED, NULL);
+        flood(policy, 20000 + 30000 * plain, 2, 99);
+        assert_int_equal(count_held(policy, small, 2), plain ? 0 : 2);
+        assert_int_equal(count_held(policy, ordinary, 1), 0);
+        flood(policy, 30000 + 30000 * plain, 10, 99);
+        assert_int_equal(count_held(policy, small, 2), 0);
+    }
+}
+
+static void hits_on_a_track_do_not_keep_its_unused_segments(void **state)
+{
+    struct stride_policy *policy = *state;
+    for (unsigned plain = 0; plain < 2; plain++) {
+        stride_policy_set_rules(policy, &(struct stride_rules){.plain_lru = plain});
+        stride_policy_admit(policy, plain, WHOLE, STRIDE_CLAIM_REUSED, NULL);
+        stride_policy_note_unused(policy, plain, 0xfff0);
+        stride_policy_admit(policy, plain, 0x0010, STRIDE_CLAIM_REUSED, NULL);
+        flood(policy, 10000 + 10000 * plain, 3, plain);
+        assert_int_equal(stride_policy_find(policy, plain, NULL), plain ? WHOLE : 0x001f);
+    }
+}
+
 static void a_full_log_resists_one_time_reads(void **state)
 {
     struct stride_policy *policy = *state;
@@ -376,6 +418,8 @@ int main(void)
         POLICY_TEST(the_least_recent_tracks_go_whichever_stride_they_are_in),
         POLICY_TEST(a_demoted_track_lingers_and_a_hit_revives_it),
         POLICY_TEST(by_the_plain_rule_a_demoted_track_is_gone),
+        POLICY_TEST(small_tracks_and_those_that_return_get_further_passes),
+        POLICY_TEST(hits_on_a_track_do_not_keep_its_unused_segments),
         POLICY_TEST(a_full_log_resists_one_time_reads),
         POLICY_TEST(strangers_are_admitted_again_when_they_come_back),
         POLICY_TEST(a_lost_strip_gets_no_more_segments),

@@ -110,7 +110,7 @@ uint16_t fixture_offer(struct stride_fixture *fixture, uint64_t id, uint16_t mas
         segment_make(track[segment], id, segment, versions[segment]);
         pages[segment] = track[segment];
     }
-    return stride_log_admit(fixture->log, id, mask, pages, claim);
+    return stride_log_admit(fixture->log, id, mask, mask, pages, claim);
 }
 
 void fixture_fill(struct stride_fixture *fixture, uint64_t first_id, uint64_t count, uint16_t mask,
