@@ -137,12 +137,12 @@ static void look_up_track(struct model *model, uint64_t number, sector_mask want
     struct model_track *track = model_find(model, number);
     struct sources sources = locate(model, number, wanted);
     enum stream_found found = FOUND_HIT;
-    if (track && sources.ram | sources.staging)
-        stage_size_note_read(&shard->stage_size, &track->read_node, segments_touched(wanted));
     if (track && track->in_ram &&
         read_lists_hit(&shard->lists, &track->read_node, segments_touched(wanted)) ==
             READ_HIT_CANDIDATE)
         found = FOUND_CANDIDATE;
+    if (track && sources.ram | sources.staging)
+        stage_size_note_read(&shard->stage_size, &track->read_node, segments_touched(wanted));
     if (track && sources.staging) {
         track->awaited = true;
         found = FOUND_MISS_STAGING;

@@ -25,6 +25,11 @@ static uint64_t oldest_group_end(const struct stream_state *state)
     return end;
 }
 
+static unsigned amount_max(const struct amp_rules *rules)
+{
+    return min_u64(STREAM_AMOUNT_MAX, rules->tracks_max);
+}
+
 static void change(struct stream_state *state, const struct amp_rules *rules, int amount,
                    int trigger)
 {
@@ -32,8 +37,7 @@ static void change(struct stream_state *state, const struct amp_rules *rules, in
         return;
     amount += state->amount;
     trigger += state->trigger;
-    state->amount =
-        clamp_u64(amount < 0 ? 0 : amount, 1, min_u64(STREAM_AMOUNT_MAX, rules->tracks_max));
+    state->amount = clamp_u64(amount < 0 ? 0 : amount, 1, amount_max(rules));
     state->trigger = max_u64(min_u64(trigger, rules->tracks_max), STREAM_TRIGGER_MIN);
 }
 
@@ -56,8 +60,9 @@ static void shrink_for_loss(struct stream_state *state, const struct amp_rules *
         change(state, rules, -step, -step);
 }
 
-/* By the plain rule a stream reads 200 MiB before it is at full speed. Until RAM shows that it is
- * short, a stream grows by a share instead. After a loss it rests until the lost groups are past.
+/*
+ * By the plain rule a stream reads 200 MiB before it is at full speed. By default it grows by a
+ * share until its first loss, and after each loss it rests until the lost groups are past.
  */
 static int growth_of(const struct stream_state *state, const struct amp_rules *rules,
                      uint64_t track, unsigned value, int step)
@@ -67,6 +72,20 @@ static int growth_of(const struct stream_state *state, const struct amp_rules *r
     if (!state->lost_end)
         return (int)max_u64(value / 4, step);
     return track < state->lost_end ? 0 : step;
+}
+
+/*
+ * A saturated disk is late however early it is asked, and only larger groups relieve it. So by
+ * default RAM goes to the amount first, and then to having a second group in flight.
+ */
+static int trigger_growth_of(const struct stream_state *state, const struct amp_rules *rules,
+                             uint64_t track, int step)
+{
+    if (rules->variant == PRESTAGE_AMP && state->amount < amount_max(rules) &&
+        state->trigger >= state->amount / 4)
+        return 0;
+    return growth_of(state, rules, track, state->trigger < state->amount ? state->trigger : 0,
+                     step);
 }
 
 static void adapt(struct stream_state *state, const struct amp_rules *rules,
@@ -85,7 +104,7 @@ static void adapt(struct stream_state *state, const struct amp_rules *rules,
     if (state->groups && read->found == FOUND_MISS_STAGING &&
         is_news(&state->late_end, track, oldest_group_end(state))) {
         counts->late_stages++;
-        change(state, rules, 0, growth_of(state, rules, track, state->trigger, step));
+        change(state, rules, 0, trigger_growth_of(state, rules, track, step));
     }
     if (read->found == FOUND_CANDIDATE && is_news(&state->crowded_end, track, last + 1)) {
         counts->candidate_hits++;

@@ -212,6 +212,19 @@ static void by_default_a_stream_grows_by_a_quarter_until_its_first_loss(void **s
     assert_stream(after_loss + 1, 3);
 }
 
+static void by_default_late_stages_raise_the_trigger_only_after_the_amount(void **state)
+{
+    (void)state;
+    start(PRESTAGE_AMP, GIB);
+    read_on(16, FOUND_MISS);
+    while (advice.state.amount < STREAM_AMOUNT_MAX) {
+        assert_true(advice.state.trigger <= 3 + advice.state.amount / 3);
+        read_on(1, FOUND_MISS_STAGING);
+    }
+    read_on(12 * STREAM_AMOUNT_MAX, FOUND_MISS_STAGING);
+    assert_in_range(advice.state.trigger, STREAM_AMOUNT_MAX, STREAM_AMOUNT_MAX * 4 / 3);
+}
+
 static void by_default_a_loss_takes_a_share(void **state)
 {
     (void)state;
@@ -310,6 +323,7 @@ int main(void)
         cmocka_unit_test(a_loss_lowers_both_and_counts_once),
         cmocka_unit_test(a_miss_on_a_prestaged_track_is_a_loss_and_prestaging_starts_again),
         cmocka_unit_test(by_default_a_stream_grows_by_a_quarter_until_its_first_loss),
+        cmocka_unit_test(by_default_late_stages_raise_the_trigger_only_after_the_amount),
         cmocka_unit_test(by_default_a_loss_takes_a_share),
         cmocka_unit_test(a_trigger_beyond_the_amount_keeps_several_groups_in_flight),
         cmocka_unit_test(small_ram_bounds_what_is_read_ahead),
