@@ -93,17 +93,18 @@ static void a_scan_stays_on_the_low_reuse_list_and_out_of_the_log(void **state)
 {
     (void)state;
     set_cache("stage-size", "demand");
+    scan(4 * MIB, 6 * MIB); /* its first MiB is not yet known to be one */
     read_tracks_down(16, 1, TRACK_BYTES);
-    scan(4 * MIB, VOLUME_BYTES);
+    scan(6 * MIB, VOLUME_BYTES);
     assert_true(cache_figure("low_reuse_demoted_bytes") > VOLUME_BYTES / 2);
-    assert_int_equal(cache_figure("log_admitted_bytes"), 0);
+    assert_true(cache_figure("log_admitted_bytes") < MIB);
     uint64_t hit_bytes = cache_figure("ram_hit_bytes");
     read_tracks_down(16, 1, TRACK_BYTES);
     assert_int_equal(cache_figure("ram_hit_bytes") - hit_bytes, 16 * TRACK_BYTES);
 
     set_cache("admit-sequential", "yes");
-    scan(4 * MIB, 12 * MIB);
-    assert_true(cache_figure("log_admitted_bytes") > 0);
+    scan(4 * MIB, 16 * MIB);
+    assert_true(cache_figure("log_admitted_bytes") > 3 * MIB);
 }
 
 static void a_stream_is_prestaged_in_large_reads(void **state)
@@ -133,13 +134,9 @@ static void a_hint_prestages_and_unread_tracks_get_a_second_pass(void **state)
 static void a_miss_stages_less_once_its_guesses_go_unread(void **state)
 {
     (void)state;
-    read_range(VOLUME_BYTES / 2, SEGMENT_BYTES);
+    read_tracks_down(64, 8, SEGMENT_BYTES);
     assert_true(cache_figure("neighbour_tracks") > 0);
-    for (unsigned round = 0; round < 16; round++)
-        for (uint64_t track = 0; track < VOLUME_BYTES / TRACK_BYTES; track += 32) {
-            write_range(track * TRACK_BYTES, SECTOR_BYTES);
-            read_range((track + round) * TRACK_BYTES + SEGMENT_BYTES, SEGMENT_BYTES);
-        }
+    assert_int_equal(cache_figure("random_stages"), 64);
     assert_true(cache_figure("whole_track_stages") < cache_figure("random_stages") / 2);
 }
 

@@ -3,11 +3,6 @@
  * it consolidates all the time. Between the rounds come crashes, and all that can befall an SSD.
  * Whatever the log serves must be current.
  */
-#include <setjmp.h>
-#include <stdarg.h>
-#include <stddef.h>
-
-#include <cmocka.h>
 #include <inttypes.h>
 
 #include "base/log.h"
@@ -16,6 +11,7 @@
 #include "base/thread.h"
 #include "cache/stride/index.h"
 #include "tests/support/stride_fixture.h"
+#include "tests/support/testing.h"
 
 #define DEVICE_BYTES (5 * MIB)
 #define CLIENTS 3

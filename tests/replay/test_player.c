@@ -1,16 +1,11 @@
 /* The model of the disk and the cache, and what each mechanism gains in it. */
-#include <setjmp.h>
-#include <stdarg.h>
-#include <stddef.h>
-
-#include <cmocka.h>
-
 #include <stdlib.h>
 #include <string.h>
 
 #include "base/clock.h"
 #include "replay/player.h"
 #include "replay/workloads.h"
+#include "tests/support/testing.h"
 
 static struct trace trace;
 static struct error error;
@@ -136,7 +131,7 @@ static void any_mix_of_variants_finishes_any_workload(void **state)
     (void)state;
     struct prng prng = {test_seed()};
     for (size_t i = 0; workload_at(i / 3); i++) {
-        generate(workload_at(i / 3)->name, 4000, seed);
+        generate(workload_at(i / 3)->name, 4000, test_seed());
         setup.ram_bytes = setup.journal_bytes = 4 * MIB;
         setup.log_bytes = i % 3 * 32 * MIB;
         setup.timed = prng_below(&prng, 2);
