@@ -1,10 +1,22 @@
 # shellcheck shell=bash
 # Completion for strided and stridectl. Options and commands come from the programs' own help, and
-# names from the server, so there is no list here to keep up to date.
+# names and keys from the server, so there is no list of those to keep up to date here.
+
+_strided_levels='jbod raid0 raid1 raid10 raid5 raid6'
+
+# Bash also breaks words at ':', '=' and '@'. This fills the caller's `typed` with whole words, and
+# `current` with the last, of which bash replaces only the caller's `piece`.
+_strided_split() {
+    local line=${COMP_LINE:0:COMP_POINT}
+    read -ra typed <<<"$line"
+    [[ $line != *[[:space:]] ]] || typed+=("")
+    current=${typed[-1]}
+}
 
 _strided_offer() {
-    mapfile -t COMPREPLY < <(compgen -W "$*" -- "${COMP_WORDS[COMP_CWORD]}")
+    mapfile -t COMPREPLY < <(compgen -W "$*" -- "$current")
     [[ ${COMPREPLY[0]:-} != *= ]] || compopt -o nospace 2>/dev/null
+    COMPREPLY=("${COMPREPLY[@]#"${current%"$piece"}"}")
 }
 
 _strided_options() {
@@ -12,54 +24,62 @@ _strided_options() {
 }
 
 _strided() {
-    local program=$1 current=$2 previous=$3
-    if ((COMP_CWORD == 1)); then
+    local program=$1 piece=$2 typed current
+    _strided_split
+    if ((${#typed[@]} == 2)); then
         _strided_offer --help --version "$("$program" --help | awk '/^  [a-z]/ { print $1 }')"
-    elif [[ $previous == --raid ]]; then
-        _strided_offer jbod raid0 raid1 raid10 raid5 raid6
+    elif [[ ${typed[-2]} == --raid ]]; then
+        _strided_offer "$_strided_levels"
     elif [[ $current == -* ]]; then
-        _strided_offer --help "$(_strided_options "$program" "${COMP_WORDS[1]}")"
+        _strided_offer --help "$(_strided_options "$program" "${typed[1]}")"
     fi
 }
 
+# Offers the groups and lone commands, or the commands of group $2.
+_stridectl_commands() {
+    _strided_offer "$("$1" --help | awk -v group="${2:-}" '!/^  [a-z]/ { next }
+        !group && $1 !~ /^(auth|cd|quit)$/ { print $1 }
+        $1 == group && $2 ~ /^[a-z]+$/ { print $2 }')"
+}
+
+# Offers the keys in the help that the arguments print, or the choices of the key being typed.
+_stridectl_keys() {
+    _strided_offer "$("$@" 2>/dev/null | awk -F '[ =]+' -v typed="$current" '/^  [a-z-]+=/ {
+        count = typed ~ /=/ && $3 ~ /\|/ ? split($3, choices, "|") : 0
+        for (i = 1; i <= count; i++) print $2 "=" choices[i]
+        if (typed !~ /=/) print $2 "="
+    }')"
+}
+
 _stridectl() {
-    local program=$1 current=$2 previous=$3 words=() options=() at word
-    for ((at = 1; at < COMP_CWORD; at++)); do
-        word=${COMP_WORDS[at]}
-        case $word in
+    local program=$1 piece=$2 typed current words=() options=() at
+    _strided_split
+    for ((at = 1; at < ${#typed[@]} - 1; at++)); do
+        case ${typed[at]} in
         --json | --force) ;;
-        --tls) options+=("$word") ;;
+        --tls | --*=*) options+=("${typed[at]}") ;;
         -*)
-            # Bash splits HOST:PORT and --option=value into several words.
-            [[ ${COMP_WORDS[at + 1]} != = ]] || at=$((at + 1))
-            at=$((at + 1))
-            ((at < COMP_CWORD)) || return 0
-            options+=("$word" "${COMP_WORDS[at]/#\~/$HOME}")
-            while [[ ${COMP_WORDS[at + 1]:-} == : ]]; do
-                options[-1]+=:${COMP_WORDS[at + 2]:-}
-                at=$((at + 2))
-            done
+            ((++at < ${#typed[@]} - 1)) || return 0
+            options+=("${typed[at - 1]}" "${typed[at]/#\~/$HOME}")
             ;;
-        *) words+=("$word") ;;
+        *) words+=("${typed[at]}") ;;
         esac
     done
-    local ask=("$program" "${options[@]}" --timeout 1s)
+    local ask=("$program" "${options[@]}" --timeout 1s) command=${words[*]:0:2}
 
     if [[ $current == -* ]]; then
         _strided_offer "$(_strided_options "$program")"
-    elif [[ $previous == = || $current == = ]]; then
-        return 0
-    elif ((${#words[@]} == 0)); then
-        _strided_offer "$("$program" --help | awk '/^  [a-z]/ && $1 !~ /^(auth|cd|quit)$/ { print $1 }')"
-    elif ((${#words[@]} == 1)); then
-        _strided_offer "$("$program" --help |
-            awk -v group="${words[0]}" '/^  [a-z]/ && $1 == group && $2 ~ /^[a-z]+$/ { print $2 }')"
-    elif ((${#words[@]} == 2)) && [[ ${words[0]} =~ ^(volume|cache|rank|client)$ &&
-        ! ${words[1]} =~ ^(list|create|add)$ ]]; then
+    elif [[ ${words[0]:-} == help ]]; then
+        ((${#words[@]} > 2)) || _stridectl_commands "$program" "${words[1]:-}"
+    elif ((${#words[@]} < 2)); then
+        _stridectl_commands "$program" "$command"
+    elif [[ $command == 'rank add' ]]; then
+        ((${#words[@]} != 3)) || _strided_offer "$_strided_levels"
+    elif [[ $command == 'volume snapshot' || (${#words[@]} == 2 &&
+        ${words[0]} =~ ^(volume|cache|rank|client)$ && ! ${words[1]} =~ ^(list|create)$) ]]; then
         _strided_offer "$("${ask[@]}" "${words[0]}" list 2>/dev/null | awk 'NR > 1 { print $1 }')"
     elif [[ ${words[1]} =~ ^(set|create|clone)$ ]]; then
-        _strided_offer "$("${ask[@]}" help "${words[@]:0:2}" 2>/dev/null |
-            sed -n 's/^  \([a-z-]*=\).*/\1/p')"
+        _stridectl_keys "${ask[@]}" help "${words[@]:0:2}"
     fi
 }
 

@@ -93,6 +93,32 @@ static void every_command_and_key_is_in_the_manual(void **state)
     }
 }
 
+/* `piece` is the end of the line that bash would replace. */
+static const char *complete(const struct test_server *server, const char *words, const char *piece)
+{
+    const char *program = program_path("stridectl");
+    AUTO_FREE char *line = must_asprintf("stridectl -c %s %s", server->config, words);
+    return program_ok("env 'COMP_LINE=%s' COMP_POINT=%zu bash -c 'source etc/completion.bash; "
+                      "_stridectl %s \"%s\"; echo -n ${COMPREPLY[*]}'",
+                      line, strlen(line), program, piece);
+}
+
+static void bash_completes_commands_names_keys_and_values(void **state)
+{
+    struct test_server *server = server_launch(NULL);
+    (void)state;
+    server_ctl_ok(server, "volume snapshot vol monday");
+    assert_string_equal(complete(server, "dr", "dr"), "drain");
+    assert_string_equal(complete(server, "help rank re", "re"), "replace resume");
+    assert_string_equal(complete(server, "--js", "--js"), "--json");
+    assert_string_equal(complete(server, "volume show ", ""), "vol vol@monday");
+    assert_string_equal(complete(server, "volume clone vol@m", "@m"), "@monday");
+    assert_string_equal(complete(server, "volume set vol max", "max"), "max-iops= max-rate=");
+    assert_string_equal(complete(server, "volume set vol compress=", ""), "off lz4 zstd");
+    assert_string_equal(complete(server, "rank add r1 raid1", "raid1"), "raid1 raid10");
+    server_destroy(server);
+}
+
 static void init_makes_a_pool_that_serves_over_tls(void **state)
 {
     AUTO_FREE char *folder = folder_make(), *ram = folder_make_in_ram();
@@ -287,6 +313,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(help_needs_no_server_and_misuse_exits_with_2),
         cmocka_unit_test(every_command_and_key_is_in_the_manual),
+        cmocka_unit_test(bash_completes_commands_names_keys_and_values),
         cmocka_unit_test(init_makes_a_pool_that_serves_over_tls),
         cmocka_unit_test(a_failed_init_leaves_nothing_behind),
         cmocka_unit_test(format_spares_what_is_in_use),
