@@ -89,6 +89,12 @@ static uint64_t disk_reads(void)
     return sim_disk_counters(bench->disks, "d0").reads;
 }
 
+/* How much of it finds room depends on how soon the log's writer runs. */
+static uint64_t bytes_offered_to_log(void)
+{
+    return cache_figure("log_admitted_bytes") + cache_figure("log_no_demotion_bytes");
+}
+
 static void a_scan_stays_on_the_low_reuse_list_and_out_of_the_log(void **state)
 {
     (void)state;
@@ -97,14 +103,14 @@ static void a_scan_stays_on_the_low_reuse_list_and_out_of_the_log(void **state)
     read_tracks_down(16, 1, TRACK_BYTES);
     scan(6 * MIB, VOLUME_BYTES);
     assert_true(cache_figure("low_reuse_demoted_bytes") > VOLUME_BYTES / 2);
-    assert_true(cache_figure("log_admitted_bytes") < MIB);
+    assert_true(bytes_offered_to_log() < MIB);
     uint64_t hit_bytes = cache_figure("ram_hit_bytes");
     read_tracks_down(16, 1, TRACK_BYTES);
     assert_int_equal(cache_figure("ram_hit_bytes") - hit_bytes, 16 * TRACK_BYTES);
 
     set_cache("admit-sequential", "yes");
     scan(4 * MIB, 16 * MIB);
-    assert_true(cache_figure("log_admitted_bytes") > 3 * MIB);
+    assert_true(bytes_offered_to_log() > 6 * MIB);
 }
 
 static void a_stream_is_prestaged_in_large_reads(void **state)
