@@ -142,6 +142,8 @@ void iscsi_step_prepare(struct iscsi_task *task)
     }
     if (request->operation == VOLUME_READ || request->operation == VOLUME_FLUSH)
         request->flags = 0;
+    if (task->step > 0 && command->action != SCSI_DO_READ) /* whose first step is a flush */
+        request->flags |= VOLUME_CONTINUES;
 }
 
 /* The data sent is the whole range, or one block that stands for each. */
