@@ -2,11 +2,6 @@
  * Threads write and read a rank of each level, against a model of what each sector may hold.
  * Members die, return and are replaced; the power fails, also during recovery and rebuilds.
  */
-#include <setjmp.h>
-#include <stdarg.h>
-#include <stddef.h>
-
-#include <cmocka.h>
 #include <inttypes.h>
 #include <string.h>
 
@@ -14,6 +9,7 @@
 #include "base/memory.h"
 #include "base/random.h"
 #include "tests/support/rank_bench.h"
+#include "tests/support/testing.h"
 
 #define WRITERS 2
 #define NOBODY WRITERS

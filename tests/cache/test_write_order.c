@@ -1,15 +1,10 @@
 /* The order in which write groups are destaged. */
-#include <setjmp.h>
-#include <stdarg.h>
-#include <stddef.h>
-
-#include <cmocka.h>
-
 #include <stdlib.h>
 #include <string.h>
 
 #include "base/random.h"
 #include "cache/policy/write_order.h"
+#include "tests/support/testing.h"
 
 #define UNITS 4096
 
