@@ -58,6 +58,7 @@ struct model {
     struct stride_layout layout;
     struct stride_policy *log; /* or NULL */
     uint64_t stages_done;
+    unsigned prestaging_tracks;
 
     uint64_t modified_bytes, modified_limit_bytes, last_write_ns, last_batch_ns;
     struct write_runs write_runs;

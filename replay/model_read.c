@@ -42,6 +42,8 @@ static void finish_stage(struct hdd_command *command)
         model_keep(model, track, staged->sectors, arrival);
     }
     model->stages_done++;
+    if (command->io.class == IO_PRESTAGE)
+        model->prestaging_tracks -= stage->count;
     free(stage);
 }
 
@@ -59,6 +61,8 @@ static void submit_stage(struct stager *stager)
         .done = finish_stage,
         .context = stage,
     };
+    if (stager->class == IO_PRESTAGE)
+        stager->model->prestaging_tracks += stage->count;
     hdd_submit(&stager->model->hdd, &stage->command);
     stager->stage = NULL;
 }
@@ -243,7 +247,8 @@ void model_read(struct model *model, const struct trace_request *request)
     for (uint64_t number = first_track_of(request); number <= last_track_of(request); number++)
         look_up_track(model, number, sectors_of_request(request, number), &lookup);
 
-    struct stream_read read = {0, request->offset, request->length, lookup.found, true};
+    struct stream_read read = {0,    request->offset,         request->length, lookup.found,
+                               true, model->prestaging_tracks};
     struct stream_advice advice;
     streams_read(model->streams, &read, &advice);
     if (advice.moving)

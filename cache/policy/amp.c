@@ -61,8 +61,8 @@ static void shrink_for_loss(struct stream_state *state, const struct amp_rules *
 }
 
 /*
- * By the plain rule a stream reads 200 MiB before it is at full speed. By default it grows by a
- * share until its first loss, and after each loss it rests until the lost groups are past.
+ * By the plain rule a stream reads 200 MiB before it is at full speed. By default it grows by
+ * half until its first loss, and after each loss it rests until the lost groups are past.
  */
 static int growth_of(const struct stream_state *state, const struct amp_rules *rules,
                      uint64_t track, unsigned value, int step)
@@ -70,22 +70,25 @@ static int growth_of(const struct stream_state *state, const struct amp_rules *r
     if (rules->variant != PRESTAGE_AMP)
         return step;
     if (!state->lost_end)
-        return (int)max_u64(value / 4, step);
+        return (int)max_u64(value / 2, step);
     return track < state->lost_end ? 0 : step;
 }
 
 /*
- * A saturated disk is late however early it is asked, and only larger groups relieve it. So by
- * default RAM goes to the amount first, and then to having a second group in flight.
+ * A stream that has its rank to itself needs a second group in flight, or the disks idle while it
+ * reads the first. Disks that others keep busy are late however early they are asked, and only
+ * larger groups relieve them, so there RAM goes to the amount first.
  */
 static int trigger_growth_of(const struct stream_state *state, const struct amp_rules *rules,
-                             uint64_t track, int step)
+                             const struct stream_read *read, int step)
 {
-    if (rules->variant == PRESTAGE_AMP && state->amount < amount_max(rules) &&
+    uint64_t track = read->offset / TRACK_BYTES;
+    bool alone = track + read->backlog_tracks <= state->prestaged_end + state->amount / 2;
+    if (rules->variant == PRESTAGE_AMP && !alone && state->amount < amount_max(rules) &&
         state->trigger >= state->amount / 4)
         return 0;
-    return growth_of(state, rules, track, state->trigger < state->amount ? state->trigger : 0,
-                     step);
+    bool leaps = alone && state->trigger < state->amount;
+    return growth_of(state, rules, track, leaps ? state->trigger : 0, step);
 }
 
 static void adapt(struct stream_state *state, const struct amp_rules *rules,
@@ -104,7 +107,7 @@ static void adapt(struct stream_state *state, const struct amp_rules *rules,
     if (state->groups && read->found == FOUND_MISS_STAGING &&
         is_news(&state->late_end, track, oldest_group_end(state))) {
         counts->late_stages++;
-        change(state, rules, 0, trigger_growth_of(state, rules, track, step));
+        change(state, rules, 0, trigger_growth_of(state, rules, read, step));
     }
     if (read->found == FOUND_CANDIDATE && is_news(&state->crowded_end, track, last + 1)) {
         counts->candidate_hits++;

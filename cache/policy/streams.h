@@ -38,6 +38,8 @@ struct stream_read {
     uint64_t offset, length; /* bytes; the length is not 0 */
     enum stream_found found;
     bool rotational;
+    unsigned
+        backlog_tracks; /* with FOUND_MISS_STAGING: being prestaged from the rank, for anybody */
 };
 
 /* Where a run of requests has got to. */

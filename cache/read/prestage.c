@@ -1,11 +1,12 @@
 /* Reading ahead, for streams and on a client's hint. */
 #include "cache/read/stage.h"
 
-static uint64_t tracks_waiting(struct instance *instance, uint64_t id)
+unsigned prestage_backlog_tracks(struct instance *instance, uint64_t id)
 {
-    unsigned rank = catalog_rank_of(instance->storage->catalog, id);
+    const struct stage_gate *gate =
+        &instance->prestage.of_rank[catalog_rank_of(instance->storage->catalog, id)];
     SCOPED_LOCK(&instance->gate_lock);
-    return instance->prestage.of_rank[rank].waiting_tracks;
+    return (unsigned)(gate->running_tracks + gate->waiting_tracks);
 }
 
 void prestage(struct volume *volume, uint64_t first, uint64_t count, uint32_t stream)
@@ -21,7 +22,8 @@ void prestage(struct volume *volume, uint64_t first, uint64_t count, uint32_t st
     for (uint64_t track = first; track < end; track++) {
         SCOPED_CATALOG_READ(volume->storage->catalog);
         uint64_t id = catalog_find_track(volume->map, track);
-        if (id != TRACK_ID_NONE && tracks_waiting(builder.instance, id) + (track - first) < most)
+        if (id != TRACK_ID_NONE &&
+            prestage_backlog_tracks(builder.instance, id) + (track - first) < most)
             stage_add_ahead(&builder, id, ARRIVAL_PRESTAGED);
     }
     stage_launch(&builder);

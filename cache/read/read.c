@@ -73,6 +73,8 @@ static void take_hits(struct volume_request *request, struct misses *misses)
         misses->read.rotational = hit_is_rotational(volume->storage, id);
         if (found < FOUND_MISS_STAGING)
             continue;
+        if (found == FOUND_MISS_STAGING)
+            misses->read.backlog_tracks = prestage_backlog_tracks(volume->instance, id);
         bits_set(misses->parts, index);
         misses->count++;
         if (only_on_rank(volume->instance, id, missing)) {

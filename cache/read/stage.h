@@ -50,6 +50,9 @@ void stage_launch(struct stage_builder *builder);
 /* Reads ahead, unless too much is waiting already. The caller holds no lock. */
 void prestage(struct volume *volume, uint64_t first, uint64_t count, uint32_t stream);
 
+/* What is being prestaged from the id's rank, or waits to be. Needs the catalog's read lock. */
+unsigned prestage_backlog_tracks(struct instance *instance, uint64_t id);
+
 /* In read.c. Needs the catalog's and the shard's lock; false if the waiter must try again. */
 bool read_serve_waiter(struct stage_waiter *waiter, struct ram_shard *shard, uint64_t id);
 /* With no lock held: these two finish with a waiter, or send it round again, and free it. */

@@ -12,6 +12,7 @@
 static struct streams *streams;
 static struct stream_advice advice;
 static bool rotational;
+static unsigned backlog_tracks;
 static uint64_t next_track;
 
 static void start(enum prestage_variant variant, uint64_t ram_bytes)
@@ -20,12 +21,13 @@ static void start(enum prestage_variant variant, uint64_t ram_bytes)
         streams_destroy(streams);
     streams = streams_create(variant, ram_bytes);
     rotational = true;
-    next_track = 0;
+    next_track = backlog_tracks = 0;
 }
 
 static bool read_at(uint32_t volume, uint64_t offset, uint64_t length, enum stream_found found)
 {
-    streams_read(streams, &(struct stream_read){volume, offset, length, found, rotational},
+    streams_read(streams,
+                 &(struct stream_read){volume, offset, length, found, rotational, backlog_tracks},
                  &advice);
     if (advice.moving)
         streams_arrive(streams, &advice);
@@ -195,13 +197,13 @@ static void a_miss_on_a_prestaged_track_is_a_loss_and_prestaging_starts_again(vo
     assert_int_equal(advice.track_count, 7);
 }
 
-static void by_default_a_stream_grows_by_a_quarter_until_its_first_loss(void **state)
+static void by_default_a_stream_grows_by_half_until_its_first_loss(void **state)
 {
     (void)state;
     start(PRESTAGE_AMP, GIB);
     read_on(16, FOUND_MISS);
     read_on(8, FOUND_HIT);
-    assert_stream(10, 3);
+    assert_stream(12, 3);
     read_on(500, FOUND_HIT);
     assert_stream(STREAM_AMOUNT_MAX, 3);
     streams_note_loss(streams, advice.reference);
@@ -212,17 +214,22 @@ static void by_default_a_stream_grows_by_a_quarter_until_its_first_loss(void **s
     assert_stream(after_loss + 1, 3);
 }
 
-static void by_default_late_stages_raise_the_trigger_only_after_the_amount(void **state)
+static void by_default_the_trigger_leaps_only_for_a_stream_that_is_alone(void **state)
 {
     (void)state;
     start(PRESTAGE_AMP, GIB);
     read_on(16, FOUND_MISS);
+    backlog_tracks = 1000;
     while (advice.state.amount < STREAM_AMOUNT_MAX) {
         assert_true(advice.state.trigger <= 3 + advice.state.amount / 3);
         read_on(1, FOUND_MISS_STAGING);
     }
-    read_on(12 * STREAM_AMOUNT_MAX, FOUND_MISS_STAGING);
-    assert_in_range(advice.state.trigger, STREAM_AMOUNT_MAX, STREAM_AMOUNT_MAX * 4 / 3);
+    unsigned trigger = advice.state.trigger;
+    read_on(4 * STREAM_AMOUNT_MAX, FOUND_MISS_STAGING);
+    assert_in_range(advice.state.trigger, trigger + 4, trigger + 5);
+    backlog_tracks = 1;
+    read_on(8 * STREAM_AMOUNT_MAX, FOUND_MISS_STAGING);
+    assert_in_range(advice.state.trigger, STREAM_AMOUNT_MAX, STREAM_AMOUNT_MAX * 3 / 2 + 8);
 }
 
 static void by_default_a_loss_takes_a_share(void **state)
@@ -322,8 +329,8 @@ int main(void)
         cmocka_unit_test(a_hit_on_a_candidate_lowers_the_amount_but_not_below_one),
         cmocka_unit_test(a_loss_lowers_both_and_counts_once),
         cmocka_unit_test(a_miss_on_a_prestaged_track_is_a_loss_and_prestaging_starts_again),
-        cmocka_unit_test(by_default_a_stream_grows_by_a_quarter_until_its_first_loss),
-        cmocka_unit_test(by_default_late_stages_raise_the_trigger_only_after_the_amount),
+        cmocka_unit_test(by_default_a_stream_grows_by_half_until_its_first_loss),
+        cmocka_unit_test(by_default_the_trigger_leaps_only_for_a_stream_that_is_alone),
         cmocka_unit_test(by_default_a_loss_takes_a_share),
         cmocka_unit_test(a_trigger_beyond_the_amount_keeps_several_groups_in_flight),
         cmocka_unit_test(small_ram_bounds_what_is_read_ahead),
