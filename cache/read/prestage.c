@@ -19,11 +19,14 @@ void prestage(struct volume *volume, uint64_t first, uint64_t count, uint32_t st
     uint64_t most = builder.instance->ram_bytes / 2 / TRACK_BYTES;
     uint64_t end =
         min_u64(first + min_u64(count, most), divide_up(volume->size_bytes, TRACK_BYTES));
+    /* A stream reads its tracks as they arrive, and adapts if they crowd RAM. A hint does neither.
+     */
+    uint64_t backlog_max = stream ? 4 * most : most;
     for (uint64_t track = first; track < end; track++) {
         SCOPED_CATALOG_READ(volume->storage->catalog);
         uint64_t id = catalog_find_track(volume->map, track);
         if (id != TRACK_ID_NONE &&
-            prestage_backlog_tracks(builder.instance, id) + (track - first) < most)
+            prestage_backlog_tracks(builder.instance, id) + (track - first) < backlog_max)
             stage_add_ahead(&builder, id, ARRIVAL_PRESTAGED);
     }
     stage_launch(&builder);
