@@ -89,6 +89,11 @@ struct catalog_saved {
 };
 
 struct catalog_saved catalog_get_saved(struct catalog *catalog);
+/*
+ * True if there are changes to save, or clients have written since the last checkpoint. Even with
+ * no change in it, a checkpoint shows up an old image of the journal, which would end before it.
+ */
+bool catalog_is_behind(struct catalog *catalog);
 /* Blocks until all changes so far are on the ranks, and the space that they freed can be used. */
 int catalog_checkpoint(struct catalog *catalog);
 void catalog_request_checkpoint(struct catalog *catalog);

@@ -111,11 +111,7 @@ struct catalog_saved catalog_get_saved(struct catalog *catalog)
     return catalog->saved;
 }
 
-/*
- * The journal may have moved on with no change to the catalog. A checkpoint then shows up an old
- * image of the journal's device, which would end before it.
- */
-static bool is_behind(struct catalog *catalog)
+bool catalog_is_behind(struct catalog *catalog)
 {
     uint64_t client_head = journal_get_state(catalog->journal).client_head;
     struct catalog_saved saved = catalog_get_saved(catalog);
@@ -150,7 +146,8 @@ static void *run_saver(void *argument)
             return NULL;
         catalog->checkpoint_wanted = false;
         mutex_unlock(&catalog->saved_lock);
-        failed = (is_behind(catalog) || lacks_a_copy(catalog)) && catalog_checkpoint(catalog);
+        failed =
+            (catalog_is_behind(catalog) || lacks_a_copy(catalog)) && catalog_checkpoint(catalog);
         mutex_lock(&catalog->saved_lock);
     }
 }

@@ -58,7 +58,7 @@ int storage_add_rank(struct storage *storage, const struct rank_config *config, 
 int storage_drain(struct storage *storage, struct error *error)
 {
     int result = write_queues_drain(storage->write_cache, error);
-    if (result || catalog_get_saved(storage->catalog).unsaved == UINT64_MAX)
+    if (result || !catalog_is_behind(storage->catalog))
         return result;
     result = catalog_checkpoint(storage->catalog);
     return result ? error_set(error, EIO, "cannot write the pool's maps to any rank: %s",

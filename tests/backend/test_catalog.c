@@ -1,0 +1,455 @@
+/* The catalog and its checkpoints, over a journal whose tail moves only when a test says so. */
+#include <string.h>
+
+#include "backend/map/change.h"
+#include "base/bytes.h"
+#include "base/checksum.h"
+#include "base/log.h"
+#include "base/memory.h"
+#include "base/random.h"
+#include "tests/support/pool_fixture.h"
+#include "tests/support/program.h"
+
+#define LABELS_BYTES (2 * MIB)
+#define AREA_BYTES (2 * MIB)
+#define EXTENTS 8 /* of each rank */
+#define VOLUMES 6
+#define VOLUME_TRACKS (2 * EXTENT_TRACKS + 7)
+
+struct bench {
+    struct pool_bench *pool;
+    char *folder, *buffer_path;
+    struct journal *journal;
+    struct catalog *catalog;
+    struct prng prng;
+};
+
+static void ignore(void *context)
+{
+    (void)context;
+}
+
+static void ignore_birth(void *context, uint64_t id)
+{
+    (void)context, (void)id;
+}
+
+static int replay(void *catalog, const struct journal_record *record, struct error *error)
+{
+    return catalog_replay(catalog, record, error);
+}
+
+static int try_start(struct bench *bench)
+{
+    static const struct catalog_hooks hooks = {ignore_birth, ignore, NULL};
+    struct error *error = &bench->pool->error;
+
+    assert_done(bench->pool, pool_open(&bench->pool->config, 0, &bench->pool->pool, error));
+    struct pool *pool = bench->pool->pool;
+    struct journal_options options = {
+        pool_journal_area(pool), bench->buffer_path, false, ignore, ignore, NULL};
+    bool blank = pool_journal_is_blank(pool);
+    assert_done(bench->pool, journal_open(&options, &bench->journal, error));
+    if (blank)
+        journal_reset(bench->journal, 0);
+    bool failed = (!blank && journal_load(bench->journal, error)) ||
+                  catalog_load(pool, journal_get_state(bench->journal).checkpoint, &hooks,
+                               &bench->catalog, error) ||
+                  (!blank && journal_replay(bench->journal, replay, bench->catalog, error)) ||
+                  catalog_verify(bench->catalog, error) || journal_start(bench->journal, error) ||
+                  pool_begin_run(pool, error) ||
+                  catalog_start(bench->catalog, bench->journal, error) || pool_start(pool, error);
+    if (!failed)
+        catalog_stop(bench->catalog); /* checkpoints come only when a test asks */
+    return failed ? -error->code : 0;
+}
+
+static void crash(struct bench *bench)
+{
+    if (bench->catalog) {
+        (void)journal_sync(bench->journal, journal_get_state(bench->journal).head);
+        catalog_destroy(bench->catalog);
+    }
+    journal_close(bench->journal, false);
+    bench->catalog = NULL;
+    pool_bench_crash(bench->pool);
+}
+
+/* The ranks' members are "a" and "b": one rank of both, or one of each. */
+static struct bench *launch(enum raid_level level, unsigned ranks)
+{
+    struct bench *bench = must_calloc(1, sizeof *bench);
+    bench->pool = pool_bench_create(test_seed(), "j0", level, level == RAID_1 ? "a b" : "a");
+    bench->pool->config.rank_count = ranks;
+    pool_bench_list(&bench->pool->ranks[1].devices, "b");
+    for (const char *const *name = (const char *[]){"a", "b", NULL}; *name; name++)
+        sim_disk_add(bench->pool->disks, *name,
+                     LABELS_BYTES + 2 * AREA_BYTES + EXTENTS * EXTENT_BYTES, SIM_DISK_USED);
+    bench->folder = folder_make_in_ram();
+    bench->buffer_path = must_asprintf("%s/buffer", bench->folder);
+    bench->prng.state = test_seed();
+    pool_bench_format(bench->pool);
+    assert_done(bench->pool, try_start(bench));
+    return bench;
+}
+
+static void destroy(struct bench *bench)
+{
+    crash(bench);
+    pool_bench_destroy(bench->pool);
+    folder_remove(bench->folder);
+    free(bench->buffer_path);
+    free(bench->folder);
+    free(bench);
+}
+
+/* Of all that a reader of the catalog can see. */
+static uint64_t digest(const struct catalog *catalog)
+{
+    uint64_t sum = 0;
+    for (const struct catalog_volume *volume = catalog_next_volume(catalog, NULL); volume;
+         volume = catalog_next_volume(catalog, volume)) {
+        const char *note = catalog_get_property(volume, "note");
+        uint64_t hash = hash_u64(volume->by_number.key ^ load_le64(volume->uuid)) +
+                        volume->size_bytes + (note ? crc32c(0, note, strlen(note)) : 0);
+        for (uint64_t track = 0; track < VOLUME_TRACKS; track++)
+            for (uint64_t id = catalog_find_track(volume, track); id != TRACK_ID_NONE;) {
+                struct track_place place = catalog_locate(catalog, id);
+                hash = hash_u64(hash + id + (track << 40)) + place.offset + place.stored_bytes;
+                hash = hash_u64(hash + place.checksum) + place.state + 4ULL * place.rank;
+                id = place.base;
+            }
+        sum += hash;
+    }
+    return sum;
+}
+
+static void restart_and_expect(struct bench *bench, uint64_t expected)
+{
+    assert_done(bench->pool, try_start(bench));
+    assert_int_equal(digest(bench->catalog), expected);
+}
+
+static void crash_and_expect_the_same(struct bench *bench)
+{
+    uint64_t before = digest(bench->catalog);
+    assert_done(bench->pool, catalog_verify(bench->catalog, &bench->pool->error));
+    crash(bench);
+    restart_and_expect(bench, before);
+}
+
+/* Afterwards only the ranks know the state. */
+static void checkpoint_and_release(struct bench *bench)
+{
+    assert_int_equal(catalog_checkpoint(bench->catalog), 0);
+    struct catalog_saved saved = catalog_get_saved(bench->catalog);
+    assert_int_equal(journal_release(bench->journal, saved.position, saved.sequence), 0);
+}
+
+static struct catalog_volume *set_volume(struct bench *bench, uint32_t number, uint64_t tracks)
+{
+    catalog_begin(bench->catalog);
+    catalog_note_volume(bench->catalog, number, "name", tracks * TRACK_BYTES);
+    assert_int_equal(catalog_commit(bench->catalog, JOURNAL_FOR_UPKEEP), 0);
+    return catalog_find_volume(bench->catalog, number);
+}
+
+static int set_note(struct bench *bench, uint32_t number, size_t length)
+{
+    AUTO_FREE char *text = must_calloc(1, length + 1);
+    memset(text, 'a' + (int)prng_below(&bench->prng, 26), length);
+    catalog_begin(bench->catalog);
+    catalog_note_property(bench->catalog, number, "note", text);
+    return catalog_commit(bench->catalog, JOURNAL_FOR_UPKEEP);
+}
+
+/* What a write and its destage do to a live id. False if there is no room. */
+static bool destage(struct bench *bench, uint64_t id, uint32_t stored_bytes)
+{
+    struct catalog *catalog = bench->catalog;
+    struct track_place place = catalog_locate(catalog, id);
+    if (place.codec != CODEC_NONE &&
+        !catalog_reserve(catalog, place.rank,
+                         place.state == TRACK_WRITTEN ? RESERVE_FOR_OVERWRITE
+                                                      : RESERVE_FOR_NEW_DATA))
+        return false;
+    catalog_begin(catalog);
+    if (place.codec == CODEC_NONE) {
+        catalog_note_written(catalog, id);
+    } else {
+        place.stored_bytes = stored_bytes;
+        place.checksum = (uint32_t)prng_next(&bench->prng);
+        assert_int_equal(stored_bytes ? catalog_take_packed_room(catalog, id, &place) : 0, 0);
+        catalog_note_packed(catalog, id, &place);
+        catalog_unreserve(catalog, place.rank);
+    }
+    assert_int_equal(catalog_commit(catalog, JOURNAL_FOR_DESTAGE), 0);
+    return true;
+}
+
+static int change_map(struct bench *bench, struct catalog_volume *volume, unsigned choice)
+{
+    struct prng *prng = &bench->prng;
+    uint64_t tracks = volume->size_bytes / TRACK_BYTES;
+    uint64_t track = prng_below(prng, tracks) & (prng_below(prng, 2) ? UINT64_MAX : 0x103);
+    uint64_t count = 1 + prng_below(prng, tracks - track);
+    uint64_t id = catalog_find_track(volume, track);
+    enum codec codec = prng_below(prng, 8) ? catalog_volume_number(volume) % 2 : CODEC_ZSTD;
+
+    if (choice < 2)
+        return catalog_unmap_tracks(bench->catalog, volume, track, &count);
+    if (choice < 5)
+        return catalog_zero_tracks(bench->catalog, volume, track, &count, codec);
+    if (choice < 50 || id == TRACK_ID_NONE)
+        return catalog_own_track(bench->catalog, volume, track, codec, false);
+    return destage(bench, id, (uint32_t)prng_below(prng, 17) * SEGMENT_BYTES) ? 0 : -ENOSPC;
+}
+
+static void change_at_random(struct bench *bench, unsigned steps)
+{
+    struct catalog *catalog = bench->catalog;
+    while (steps--) {
+        uint32_t number = 1 + (uint32_t)prng_below(&bench->prng, VOLUMES);
+        struct catalog_volume *volume = catalog_find_volume(catalog, number);
+        const struct catalog_volume *other = catalog_find_volume(catalog, number % VOLUMES + 1);
+        unsigned choice = (unsigned)prng_below(&bench->prng, 100);
+        int result = 0;
+
+        if (!volume || choice == 99) {
+            set_volume(bench, number, VOLUME_TRACKS - prng_below(&bench->prng, 2) * 100);
+        } else if (choice == 98) {
+            result = set_note(bench, number, prng_below(&bench->prng, 3) * 100);
+        } else if (choice >= 95) {
+            catalog_begin(catalog);
+            if (choice > 95 && other && other->size_bytes <= volume->size_bytes)
+                catalog_note_copy(catalog, number, catalog_volume_number(other));
+            else
+                catalog_note_delete(catalog, number);
+            result = catalog_commit(catalog, JOURNAL_FOR_UPKEEP);
+        } else {
+            result = change_map(bench, volume, choice);
+        }
+        assert_true(result == 0 || result == -ENOSPC);
+    }
+}
+
+static void replay_chain_and_image_all_give_the_same_state(void **state)
+{
+    struct bench *bench = launch(RAID_JBOD, 2);
+    (void)state;
+
+    for (unsigned round = 0; round < 24; round++) {
+        for (unsigned part = 0; part < 6; part++) {
+            change_at_random(bench, 400);
+            if (prng_below(&bench->prng, 2))
+                checkpoint_and_release(bench);
+            else if (prng_below(&bench->prng, 2))
+                assert_int_equal(catalog_checkpoint(bench->catalog), 0);
+        }
+        crash_and_expect_the_same(bench);
+    }
+    destroy(bench);
+}
+
+static void a_torn_checkpoint_costs_nothing(void **state)
+{
+    struct bench *bench = launch(RAID_1, 1);
+    unsigned cuts = 0;
+    (void)state;
+
+    for (uint64_t nth = 1; nth <= 12; nth++) {
+        change_at_random(bench, 300);
+        checkpoint_and_release(bench);
+        change_at_random(bench, 1500);
+        uint64_t expected = digest(bench->catalog);
+        assert_int_equal(journal_sync(bench->journal, journal_get_state(bench->journal).head), 0);
+        sim_disks_cut_power_at(bench->pool->disks, 1 + nth % 4);
+        cuts += catalog_checkpoint(bench->catalog) != 0;
+        crash(bench);
+
+        sim_disks_cut_power_at(bench->pool->disks, 16 + nth); /* about where a start's image is */
+        (void)try_start(bench);
+        crash(bench);
+        restart_and_expect(bench, expected);
+    }
+    assert_true(cuts >= 9);
+    destroy(bench);
+}
+
+static uint64_t last_block_offset(const struct bench *bench)
+{
+    const struct chain *chain = &bench->catalog->ranks[0]->chain;
+    return LABELS_BYTES + chain->area * AREA_BYTES + chain->length - TRACK_BYTES;
+}
+
+static void a_damaged_checkpoint_is_repaired_replaced_or_refused(void **state)
+{
+    enum {
+        MIRRORED,
+        STILL_IN_JOURNAL,
+        ON_ANOTHER_RANK,
+        ONLY_COPY,
+        CASES
+    };
+    (void)state;
+
+    for (unsigned which = 0; which < 2 * CASES; which++) {
+        unsigned situation = which / 2;
+        struct bench *bench = launch(situation == MIRRORED ? RAID_1 : RAID_JBOD,
+                                     situation == ON_ANOTHER_RANK ? 2 : 1);
+        change_at_random(bench, 200);
+        checkpoint_and_release(bench);
+        change_at_random(bench, 200);
+        if (situation == STILL_IN_JOURNAL)
+            assert_int_equal(catalog_checkpoint(bench->catalog), 0);
+        else
+            checkpoint_and_release(bench);
+        uint64_t expected = digest(bench->catalog), offset = last_block_offset(bench);
+        crash(bench);
+        sim_disk_poke(bench->pool->disks, "a", offset + (which % 2 ? 100 : 40), "rubbish", 7);
+        if (situation == ONLY_COPY)
+            assert_refused(bench->pool, try_start(bench), "no rank holds the last checkpoint");
+        else
+            restart_and_expect(bench, expected);
+        destroy(bench);
+    }
+}
+
+static void a_later_version_is_refused(void **state)
+{
+    struct bench *bench = launch(RAID_JBOD, 1);
+    uint64_t offset = last_block_offset(bench);
+    uint8_t header[72];
+    (void)state;
+
+    crash(bench);
+    sim_disk_peek(bench->pool->disks, "a", offset, header, sizeof header);
+    store_le64(header + 8, 2);
+    store_le32(header + 68, crc32c(0, header, 68));
+    sim_disk_poke(bench->pool->disks, "a", offset, header, sizeof header);
+    assert_refused(bench->pool, try_start(bench), "a later version");
+    destroy(bench);
+}
+
+static void the_last_run_counts_though_an_earlier_wrote_more_checkpoints(void **state)
+{
+    struct bench *bench = launch(RAID_JBOD, 2);
+    struct sim_disks *disks = bench->pool->disks;
+    (void)state;
+
+    set_volume(bench, 1, 1);
+    checkpoint_and_release(bench);
+    sim_disk_unplug(disks, "b");
+    crash_and_expect_the_same(bench);
+    for (unsigned i = 0; i < 10; i++)
+        assert_int_equal(catalog_checkpoint(bench->catalog), 0);
+
+    sim_disk_unplug(disks, "a");
+    sim_disk_heal(disks, "b");
+    crash_and_expect_the_same(bench);
+    set_volume(bench, 2, 1);
+    checkpoint_and_release(bench);
+    sim_disk_heal(disks, "a");
+    crash_and_expect_the_same(bench);
+    destroy(bench);
+}
+
+static void a_long_chain_gives_way_to_an_image(void **state)
+{
+    struct bench *bench = launch(RAID_JBOD, 1);
+    const struct chain *chain = &bench->catalog->ranks[0]->chain;
+    unsigned changes_of_area = 0;
+    (void)state;
+
+    for (unsigned i = 0; i < 2 * AREA_BYTES / TRACK_BYTES; i++) {
+        unsigned area = chain->area;
+        change_at_random(bench, 20);
+        checkpoint_and_release(bench);
+        changes_of_area += chain->area != area;
+    }
+    assert_int_equal(changes_of_area, 2);
+    crash_and_expect_the_same(bench);
+    destroy(bench);
+}
+
+static void freed_space_waits_for_a_checkpoint(void **state)
+{
+    struct bench *bench = launch(RAID_JBOD, 1);
+    struct catalog_volume *first = set_volume(bench, 1, EXTENTS * EXTENT_TRACKS);
+    struct catalog_volume *second = set_volume(bench, 2, EXTENT_TRACKS);
+    uint64_t count;
+    (void)state;
+
+    for (uint64_t track = 0; track < EXTENTS * EXTENT_TRACKS; track += count) {
+        count = EXTENT_TRACKS;
+        assert_int_equal(catalog_zero_tracks(bench->catalog, first, track, &count, CODEC_NONE), 0);
+    }
+    count = EXTENT_TRACKS + 1; /* a whole extent, and a single slot */
+    assert_int_equal(catalog_unmap_tracks(bench->catalog, first, 0, &count), 0);
+    assert_int_equal(catalog_own_track(bench->catalog, second, 0, CODEC_NONE, false), -ENOSPC);
+    assert_int_equal(catalog_own_track(bench->catalog, first, 0, CODEC_NONE, false), -ENOSPC);
+    /* The old checkpoint gives this slot to the very same track. */
+    assert_int_equal(catalog_own_track(bench->catalog, first, EXTENT_TRACKS, CODEC_NONE, false), 0);
+
+    sim_disks_fail_write(bench->pool->disks, "a", 1, SIM_ONCE);
+    assert_int_equal(catalog_checkpoint(bench->catalog), -EIO);
+    assert_done(bench->pool, pool_resume_rank(bench->pool->pool, "r0", &bench->pool->error));
+    assert_int_equal(catalog_own_track(bench->catalog, second, 0, CODEC_NONE, false), -ENOSPC);
+    checkpoint_and_release(bench);
+    assert_int_equal(catalog_own_track(bench->catalog, second, 0, CODEC_NONE, false), 0);
+    crash_and_expect_the_same(bench);
+    destroy(bench);
+}
+
+static void the_state_never_outgrows_a_checkpoint_area(void **state)
+{
+    struct bench *bench = launch(RAID_JBOD, 1);
+    struct catalog_volume *packed = set_volume(bench, 1, VOLUME_TRACKS);
+    uint64_t count = EXTENT_TRACKS;
+    uint32_t number = 2;
+    (void)state;
+
+    /* Changes that replace each other must not count. */
+    for (uint64_t noted = 0; noted < 2 * AREA_BYTES; noted += 30000) {
+        assert_int_equal(set_note(bench, 1, 30000), 0);
+        assert_int_equal(journal_sync(bench->journal, journal_get_state(bench->journal).head), 0);
+    }
+    assert_int_equal(catalog_zero_tracks(bench->catalog, packed, 0, &count, CODEC_LZ4), 0);
+    assert_true(destage(bench, catalog_find_track(packed, 0), 100));
+    for (uint32_t i = number; i < 100; i++)
+        set_volume(bench, i, 1);
+    checkpoint_and_release(bench);
+    while (number < 100 && !set_note(bench, number, 30000))
+        number++;
+    assert_in_range(number * 30000ULL, AREA_BYTES / 4 * 3, AREA_BYTES);
+
+    assert_int_equal(catalog_own_track(bench->catalog, packed, 300, CODEC_LZ4, false), -ENOSPC);
+    assert_false(destage(bench, catalog_find_track(packed, 1), 100));
+    assert_true(destage(bench, catalog_find_track(packed, 0), 200));
+    checkpoint_and_release(bench);
+    crash_and_expect_the_same(bench);
+
+    while (--number > 30)
+        assert_int_equal(set_note(bench, number, 0), 0);
+    assert_true(catalog_get_space(bench->catalog).has_pending_frees);
+    checkpoint_and_release(bench);
+    packed = catalog_find_volume(bench->catalog, 1);
+    assert_int_equal(catalog_own_track(bench->catalog, packed, 300, CODEC_LZ4, false), 0);
+    destroy(bench);
+}
+
+int main(void)
+{
+    const struct CMUnitTest tests[] = {
+        cmocka_unit_test(replay_chain_and_image_all_give_the_same_state),
+        cmocka_unit_test(a_torn_checkpoint_costs_nothing),
+        cmocka_unit_test(a_damaged_checkpoint_is_repaired_replaced_or_refused),
+        cmocka_unit_test(a_later_version_is_refused),
+        cmocka_unit_test(the_last_run_counts_though_an_earlier_wrote_more_checkpoints),
+        cmocka_unit_test(a_long_chain_gives_way_to_an_image),
+        cmocka_unit_test(freed_space_waits_for_a_checkpoint),
+        cmocka_unit_test(the_state_never_outgrows_a_checkpoint_area),
+    };
+    log_set_level(LOG_LEVEL_ERROR);
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}
