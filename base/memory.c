@@ -65,3 +65,16 @@ void *must_map(size_t size)
     void *memory = mmap(NULL, size, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
     return checked(memory == MAP_FAILED ? NULL : memory);
 }
+
+void *map_at_huge_page(size_t size)
+{
+    uint8_t *mapped = mmap(NULL, size + HUGE_PAGE_BYTES, PROT_READ | PROT_WRITE,
+                           MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    if (mapped == MAP_FAILED)
+        return NULL;
+    size_t before = HUGE_PAGE_BYTES - (uintptr_t)mapped % HUGE_PAGE_BYTES;
+    munmap(mapped, before);
+    if (before < HUGE_PAGE_BYTES)
+        munmap(mapped + before + size, HUGE_PAGE_BYTES - before);
+    return mapped + before;
+}

@@ -7,13 +7,18 @@
 
 #include "backend/journal/internal.h"
 #include "base/log.h"
+#include "base/memory.h"
+
+#ifndef MADV_COLLAPSE
+#define MADV_COLLAPSE 25 /* Linux 6.1 */
+#endif
 
 static int map_twice(struct journal *journal, int descriptor)
 {
     size_t bytes = journal->buffer_bytes;
     int protection = PROT_READ | (journal->options.read_only ? 0 : PROT_WRITE);
-    uint8_t *both = mmap(NULL, 2 * bytes, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
-    if (both == MAP_FAILED)
+    uint8_t *both = map_at_huge_page(2 * bytes);
+    if (!both)
         return errno;
     for (uint8_t *half = both; half < both + 2 * bytes; half += bytes)
         if (mmap(half, bytes, protection, MAP_SHARED | MAP_FIXED, descriptor, 0) == MAP_FAILED) {
@@ -48,6 +53,9 @@ static int map_or_create(struct journal *journal)
     int code = posix_fallocate(descriptor, 0, (off_t)journal->buffer_bytes);
     if (!code)
         code = map_twice(journal, descriptor);
+    /* Only advice. From huge pages, a commit is a few segments for the device, not thousands. */
+    if (!code && !madvise(journal->buffer, 2 * journal->buffer_bytes, MADV_POPULATE_WRITE))
+        (void)madvise(journal->buffer, 2 * journal->buffer_bytes, MADV_COLLAPSE);
     close(descriptor);
     return code;
 }

@@ -6,7 +6,7 @@
 #include "base/memory.h"
 #include "base/thread.h"
 
-#define CHUNK_BYTES (2 * MIB) /* one huge page */
+#define CHUNK_BYTES HUGE_PAGE_BYTES
 #define CHUNK_PAGES (CHUNK_BYTES / SEGMENT_BYTES)
 /* Tracks come in before others leave, and that should not cost system calls. */
 #define SLACK_PAGES 256
@@ -48,14 +48,9 @@ static void push(struct page_stack *stack, void *page)
 
 static bool add_chunk(struct page_pool *pool)
 {
-    uint8_t *mapped =
-        mmap(NULL, 2 * CHUNK_BYTES, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
-    if (mapped == MAP_FAILED)
+    uint8_t *start = map_at_huge_page(CHUNK_BYTES);
+    if (!start)
         return false;
-    uint8_t *start = start_of_chunk(mapped + CHUNK_BYTES);
-    munmap(mapped, (size_t)(start - mapped));
-    if (start < mapped + CHUNK_BYTES)
-        munmap(start + CHUNK_BYTES, (size_t)(mapped + CHUNK_BYTES - start));
     if (pool->in_use + CHUNK_PAGES <= pool->limit + SLACK_PAGES)
         (void)madvise(start, CHUNK_BYTES, MADV_HUGEPAGE); /* only advice */
 
