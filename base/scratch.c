@@ -9,6 +9,7 @@
 
 /* Smaller ones do malloc no harm. */
 #define MAPPED_BYTES_MIN (64 * KIB)
+#define HUGE_PAGE_BYTES (2 * MIB)
 
 struct spare {
     struct list link;
@@ -42,11 +43,21 @@ static void *find_spare(size_t size)
     return NULL;
 }
 
+/* A stream's buffers outgrow the spares, and faulting them in by the page costs more than the I/O.
+ */
+static void *map_fresh(size_t size)
+{
+    void *buffer = must_map(size);
+    if (size >= HUGE_PAGE_BYTES)
+        (void)madvise(buffer, size, MADV_HUGEPAGE); /* only advice */
+    return buffer;
+}
+
 void *scratch_take(size_t bytes)
 {
     if (bytes < MAPPED_BYTES_MIN)
         return must_alloc_aligned(bytes);
-    return find_spare(size_for(bytes)) ?: must_map(size_for(bytes));
+    return find_spare(size_for(bytes)) ?: map_fresh(size_for(bytes));
 }
 
 static struct spare *take_surplus(void)
