@@ -217,8 +217,8 @@ static int store_settings(struct holder holder, struct setting_list settings, bo
             note_forgetting(holder, true);
             catalog_note_property(catalog, CATALOG_POOL_VOLUME, key_of(&holder, NULL).text, "live");
         }
-        for (const struct setting *setting = settings.settings;
-             setting < settings.settings + settings.count; setting++) {
+        for (size_t i = 0; i < settings.count; i++) {
+            const struct setting *setting = &settings.settings[i];
             AUTO_FREE char *text =
                 must_asprintf("%s\n%s", configured_text(&holder, setting->key), setting->value);
             catalog_note_property(catalog, CATALOG_POOL_VOLUME, key_of(&holder, setting->key).text,
