@@ -126,8 +126,8 @@ static uint64_t find_loose_id(struct catalog *catalog, enum codec codec)
 
 static bool may_take_home_slot(const struct slab *home, const struct node *node, unsigned slot)
 {
-    bool waiting = bits_test(home->freed, slot) || bits_test(home->freed_saving, slot);
-    return !bits_test(home->live, slot) && (!waiting || (!home->shared && !node->ids));
+    return !bits_test(home->live, slot) &&
+           (!slab_slot_waits(home, slot) || (!home->shared && !node->ids));
 }
 
 static uint64_t choose_id(struct catalog *catalog, struct catalog_volume *volume, uint64_t track,

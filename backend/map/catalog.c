@@ -107,17 +107,27 @@ void catalog_read_unlock(struct catalog *catalog)
     must_succeed(pthread_rwlock_unlock(own_lock(catalog)));
 }
 
-void catalog_write_lock(struct catalog *catalog)
+void catalog_exclude_readers(struct catalog *catalog)
 {
-    mutex_lock(&catalog->changing_lock);
     for (unsigned i = 0; i < catalog->reader_count; i++)
         must_succeed(pthread_rwlock_wrlock(&catalog->readers[i].lock));
 }
 
-void catalog_write_unlock(struct catalog *catalog)
+void catalog_admit_readers(struct catalog *catalog)
 {
     for (unsigned i = 0; i < catalog->reader_count; i++)
         must_succeed(pthread_rwlock_unlock(&catalog->readers[i].lock));
+}
+
+void catalog_write_lock(struct catalog *catalog)
+{
+    mutex_lock(&catalog->changing_lock);
+    catalog_exclude_readers(catalog);
+}
+
+void catalog_write_unlock(struct catalog *catalog)
+{
+    catalog_admit_readers(catalog);
     mutex_unlock(&catalog->changing_lock);
 }
 

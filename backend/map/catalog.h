@@ -4,9 +4,9 @@
  *     volume --> node (16 MiB of it) --> id --> slab (256 ids) --> extent, or packed places
  *
  * Nodes and ids are shared by reference count. A volume may write to an id only while it is the
- * sole holder of both. The state changes only by small records (change.h), which go to the journal
- * first and to a checkpoint on the ranks later. Reference counts and free space are never stored:
- * they follow from applying the records.
+ * sole holder of both, in the last checkpoint too. The state changes only by small records
+ * (change.h), which go to the journal first and to a checkpoint on the ranks later. Reference
+ * counts and free space are never stored: they follow from applying the records.
  *
  * Readers take a lock of their own thread's, and a writer takes them all. Neither is recursive.
  */

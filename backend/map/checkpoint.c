@@ -49,7 +49,9 @@ static bool cut(struct catalog *catalog, struct targets *targets, struct checkpo
         catalog->unsaved = (struct encoder){0};
     }
     catalog->unsaved_from = UINT64_MAX;
+    catalog_exclude_readers(catalog);
     slabs_begin_saving(catalog);
+    catalog_admit_readers(catalog);
     return as_image;
 }
 

@@ -51,7 +51,10 @@ struct slab {
     bool shared;
     uint64_t home; /* plain: its extent; packed: its extent set */
     uint64_t live[SLAB_WORDS], written[SLAB_WORDS];
-    /* Dead slots that wait for the next checkpoint, and for the one being written. */
+    /*
+     * Slots that have lost a holder whom the last checkpoint may still name, so that nobody else
+     * may write there. They wait for the next checkpoint, and for the one being written.
+     */
     uint64_t freed[SLAB_WORDS], freed_saving[SLAB_WORDS];
     struct list freeing;
     uint16_t *references;        /* NULL while each live id has one */
@@ -164,6 +167,9 @@ struct catalog {
 
 /* catalog.c */
 struct catalog *catalog_create(struct pool *pool, const struct catalog_hooks *hooks);
+/* The second step of the write lock, for the holder of `changing_lock`. */
+void catalog_exclude_readers(struct catalog *catalog);
+void catalog_admit_readers(struct catalog *catalog);
 void catalog_free_volume(struct catalog *catalog, struct catalog_volume *volume);
 /* These need any of the catalog's locks. A state that outgrew every area could never be saved. */
 bool catalog_may_grow(const struct catalog *catalog, enum growth growth, uint64_t bytes);
@@ -208,9 +214,15 @@ uint32_t slab_find_free_number(struct catalog *catalog);
 struct slab *slab_create(struct catalog *catalog, uint32_t number, unsigned rank, enum codec codec,
                          uint64_t home);
 void slab_free(struct slab *slab);
+static inline bool slab_slot_waits(const struct slab *slab, unsigned slot)
+{
+    return bits_test(slab->freed, slot) || bits_test(slab->freed_saving, slot);
+}
 /* Adds a reference, to a live id or a free slot. */
 void id_hold(struct catalog *catalog, uint64_t id);
 void id_release(struct catalog *catalog, uint64_t id);
+/* The id has one holder left, who must not overwrite it before the next checkpoint. */
+void id_note_unshared(struct catalog *catalog, uint64_t id);
 void id_set_base(struct catalog *catalog, uint64_t id, uint64_t base);
 /* The id no longer needs its base, nor its old packed place. */
 void id_set_written(struct catalog *catalog, uint64_t id, bool written);

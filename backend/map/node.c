@@ -111,7 +111,9 @@ static void clear_slots(struct catalog *catalog, struct node **link, unsigned fi
     bool all = bits_find(node->present, 0, first, true) == first &&
                bits_find(node->present, end, EXTENT_TRACKS, true) == EXTENT_TRACKS;
     if (all && node->references > 1) {
-        node->references--;
+        if (--node->references == 1)
+            bits_for_each (slot, node->present, EXTENT_TRACKS)
+                id_note_unshared(catalog, node_id(node, slot));
         *link = NULL;
         return;
     }
@@ -182,7 +184,8 @@ uint64_t catalog_find_own_track(const struct catalog *catalog, const struct cata
     if (id == TRACK_ID_NONE || node->references > 1)
         return TRACK_ID_NONE;
     const struct slab *slab = catalog->slabs[slab_number_of(id)];
-    return slab->codec == codec && slab_references(slab, slot_of(id)) == 1 ? id : TRACK_ID_NONE;
+    bool is_own = slab_references(slab, slot_of(id)) == 1 && !slab_slot_waits(slab, slot_of(id));
+    return is_own && slab->codec == codec ? id : TRACK_ID_NONE;
 }
 
 uint64_t catalog_find_difference(const struct catalog_volume *volume,

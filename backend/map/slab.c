@@ -108,6 +108,20 @@ static uint64_t forget_contents(struct catalog *catalog, struct slab *slab, unsi
     return base;
 }
 
+static void await_checkpoint(struct catalog *catalog, struct slab *slab, unsigned slot)
+{
+    bits_set(slab->freed, slot);
+    if (list_is_empty(&slab->freeing))
+        list_append(&catalog->freeing_slabs, &slab->freeing);
+}
+
+void id_note_unshared(struct catalog *catalog, uint64_t id)
+{
+    struct slab *slab = catalog->slabs[slab_number_of(id)];
+    slab->shared = true;
+    await_checkpoint(catalog, slab, slot_of(id));
+}
+
 void id_release(struct catalog *catalog, uint64_t id)
 {
     while (id != TRACK_ID_NONE) {
@@ -115,12 +129,12 @@ void id_release(struct catalog *catalog, uint64_t id)
         unsigned slot = slot_of(id);
 
         assert(bits_test(slab->live, slot));
-        if (slab->references && --slab->references[slot])
+        unsigned left = slab->references ? --slab->references[slot] : 0;
+        if (left <= 1)
+            await_checkpoint(catalog, slab, slot);
+        if (left)
             return;
         bits_clear(slab->live, slot);
-        bits_set(slab->freed, slot);
-        if (list_is_empty(&slab->freeing))
-            list_append(&catalog->freeing_slabs, &slab->freeing);
         catalog->ranks[slab->rank]->plain_tracks -= slab->codec == CODEC_NONE;
         id = forget_contents(catalog, slab, slot);
     }

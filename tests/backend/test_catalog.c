@@ -401,6 +401,33 @@ static void freed_space_waits_for_a_checkpoint(void **state)
     destroy(bench);
 }
 
+/* After the loss of the journal, the other volume would read what this one wrote. */
+static void a_track_stays_shared_until_a_checkpoint(void **state)
+{
+    (void)state;
+    for (uint64_t unmapped = 1; unmapped <= 2; unmapped++) { /* part of a node, and all of it */
+        struct bench *bench = launch(RAID_JBOD, 1);
+        struct catalog *catalog = bench->catalog;
+        struct catalog_volume *first = set_volume(bench, 1, 2), *second = set_volume(bench, 2, 2);
+
+        assert_int_equal(catalog_zero_tracks(catalog, first, 0, &(uint64_t){2}, CODEC_NONE), 0);
+        uint64_t id = catalog_find_track(first, 0);
+        catalog_begin(catalog);
+        catalog_note_copy(catalog, 2, 1);
+        assert_int_equal(catalog_commit(catalog, JOURNAL_FOR_UPKEEP), 0);
+        checkpoint_and_release(bench);
+
+        assert_int_equal(catalog_unmap_tracks(catalog, first, 0, &(uint64_t){unmapped}), 0);
+        assert_int_equal(catalog_find_own_track(catalog, second, 0, CODEC_NONE), TRACK_ID_NONE);
+        assert_int_equal(catalog_unmap_tracks(catalog, second, 1, &(uint64_t){1}), 0);
+        assert_int_equal(catalog_own_track(catalog, second, 1, CODEC_NONE, false), 0);
+        assert_int_not_equal(catalog_find_track(second, 1), id + 1);
+        checkpoint_and_release(bench);
+        assert_int_equal(catalog_find_own_track(catalog, second, 0, CODEC_NONE), id);
+        destroy(bench);
+    }
+}
+
 static void the_state_never_outgrows_a_checkpoint_area(void **state)
 {
     struct bench *bench = launch(RAID_JBOD, 1);
@@ -448,6 +475,7 @@ int main(void)
         cmocka_unit_test(the_last_run_counts_though_an_earlier_wrote_more_checkpoints),
         cmocka_unit_test(a_long_chain_gives_way_to_an_image),
         cmocka_unit_test(freed_space_waits_for_a_checkpoint),
+        cmocka_unit_test(a_track_stays_shared_until_a_checkpoint),
         cmocka_unit_test(the_state_never_outgrows_a_checkpoint_area),
     };
     log_set_level(LOG_LEVEL_ERROR);
