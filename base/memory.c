@@ -66,12 +66,9 @@ void *must_map(size_t size)
     return checked(memory == MAP_FAILED ? NULL : memory);
 }
 
-void *map_at_huge_page(size_t size)
+void *must_map_at_huge_page(size_t size)
 {
-    uint8_t *mapped = mmap(NULL, size + HUGE_PAGE_BYTES, PROT_READ | PROT_WRITE,
-                           MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
-    if (mapped == MAP_FAILED)
-        return NULL;
+    uint8_t *mapped = must_map(size + HUGE_PAGE_BYTES);
     size_t before = HUGE_PAGE_BYTES - (uintptr_t)mapped % HUGE_PAGE_BYTES;
     munmap(mapped, before);
     if (before < HUGE_PAGE_BYTES)

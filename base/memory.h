@@ -25,8 +25,8 @@ NEVER_NULL void *must_alloc_aligned(size_t size);
 void *must_map(size_t size);
 
 #define HUGE_PAGE_BYTES (2 * MIB)
-/* The same, aligned to a huge page; or NULL. */
-void *map_at_huge_page(size_t size);
+/* The same, aligned to a huge page. */
+void *must_map_at_huge_page(size_t size);
 void *try_alloc_aligned(size_t size);
 
 static inline void free_pointee(void *pointer)

@@ -17,9 +17,7 @@ static int map_twice(struct journal *journal, int descriptor)
 {
     size_t bytes = journal->buffer_bytes;
     int protection = PROT_READ | (journal->options.read_only ? 0 : PROT_WRITE);
-    uint8_t *both = map_at_huge_page(2 * bytes);
-    if (!both)
-        return errno;
+    uint8_t *both = must_map_at_huge_page(2 * bytes);
     for (uint8_t *half = both; half < both + 2 * bytes; half += bytes)
         if (mmap(half, bytes, protection, MAP_SHARED | MAP_FIXED, descriptor, 0) == MAP_FAILED) {
             int code = errno;

@@ -46,11 +46,9 @@ static void push(struct page_stack *stack, void *page)
     stack->pages[stack->count++] = page;
 }
 
-static bool add_chunk(struct page_pool *pool)
+static void add_chunk(struct page_pool *pool)
 {
-    uint8_t *start = map_at_huge_page(CHUNK_BYTES);
-    if (!start)
-        return false;
+    uint8_t *start = must_map_at_huge_page(CHUNK_BYTES);
     if (pool->in_use + CHUNK_PAGES <= pool->limit + SLACK_PAGES)
         (void)madvise(start, CHUNK_BYTES, MADV_HUGEPAGE); /* only advice */
 
@@ -59,7 +57,6 @@ static bool add_chunk(struct page_pool *pool)
     for (size_t page = CHUNK_PAGES; page--;)
         if (start + page * SEGMENT_BYTES != (uint8_t *)chunk_of(start))
             push(&pool->untouched, start + page * SEGMENT_BYTES);
-    return true;
 }
 
 static void release_surplus(struct page_pool *pool)
@@ -90,8 +87,8 @@ void page_pool_destroy(struct page_pool *pool)
 uint8_t *page_take(struct page_pool *pool)
 {
     struct page_stack *stack = pool->resident.count ? &pool->resident : &pool->untouched;
-    if (!stack->count && !add_chunk(pool))
-        return NULL;
+    if (!stack->count)
+        add_chunk(pool);
     uint8_t *page = stack->pages[--stack->count];
     atomic_store_explicit(holders_of(page), 1, memory_order_relaxed);
     pool->in_use++;

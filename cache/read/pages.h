@@ -27,7 +27,7 @@ extern const uint8_t zero_page[SEGMENT_BYTES];
 void page_pool_destroy(struct page_pool *pool);
 void page_pool_set_limit(struct page_pool *pool, uint64_t pages);
 
-/* These need the pool's lock. NULL if the system has no memory to give. */
+/* These need the pool's lock. */
 uint8_t *page_take(struct page_pool *pool);
 void page_drop(struct page_pool *pool, uint8_t *page);
 void page_pin(const uint8_t *page);

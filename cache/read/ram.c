@@ -87,12 +87,10 @@ static uint8_t *writable_page(struct ram_shard *shard, struct ram_track *track, 
     if (old && !page_is_pinned(old))
         return old;
     uint8_t *page = page_take(&shard->pages);
-    if (page && old && keep_contents)
+    if (old && keep_contents)
         memcpy(page, old, SEGMENT_BYTES);
     if (old)
         page_drop(&shard->pages, old);
-    if (!page)
-        track->valid &= ~sectors_of_segments((uint16_t)(1U << segment));
     return track->pages[segment] = page;
 }
 
@@ -106,8 +104,7 @@ static void put_run(struct ram_shard *shard, struct ram_track *track, struct sec
         part = min_u64(end - offset, SEGMENT_BYTES - offset % SEGMENT_BYTES);
         uint8_t *page =
             writable_page(shard, track, (unsigned)(offset / SEGMENT_BYTES), part < SEGMENT_BYTES);
-        if (page)
-            memcpy(page + offset % SEGMENT_BYTES, data, part);
+        memcpy(page + offset % SEGMENT_BYTES, data, part);
     }
 }
 
@@ -123,16 +120,10 @@ static struct ram_track *add_track(struct ram_shard *shard, uint64_t id)
     return track;
 }
 
-/* Lists a track that is on no list, or frees it if the system gave it no page. */
-static struct ram_track *list_track(struct ram_shard *shard, struct ram_track *track,
-                                    enum arrival arrival)
+/* The track is on no list. */
+static void list_track(struct ram_shard *shard, struct ram_track *track, enum arrival arrival)
 {
-    if (!track->valid) {
-        free_track(shard, track);
-        return NULL;
-    }
     read_lists_insert(&shard->lists, &track->node, segments_of(track), arrival);
-    return track;
 }
 
 void ram_write(struct ram_shard *shard, uint64_t id, struct sector_run run, const uint8_t *data,
@@ -169,13 +160,11 @@ struct ram_track *ram_fill(struct ram_shard *shard, uint64_t id, sector_mask sec
         put_run(shard, track, run, data + (size_t)run.first * SECTOR_BYTES);
         shard->counts.staged_bytes += (uint64_t)run.count * SECTOR_BYTES;
     }
-    if (!is_new && track->valid) {
+    if (is_new)
+        list_track(shard, track, arrival);
+    else
         read_lists_resize(&shard->lists, &track->node, segments_of(track));
-        return track;
-    }
-    if (!is_new)
-        read_lists_remove(&shard->lists, &track->node);
-    return list_track(shard, track, arrival);
+    return track;
 }
 
 bool ram_demote_one(struct ram_shard *shard, bool force_into_log)

@@ -80,7 +80,7 @@ void ram_write(struct ram_shard *shard, uint64_t id, struct sector_run run, cons
                bool bypasses_log);
 /*
  * Takes those sectors that it lacks from `data`, which stands for the whole track. `arrival` counts
- * for a new track only. The caller makes room afterwards. NULL if there is no memory at all.
+ * for a new track only. The caller makes room afterwards.
  */
 struct ram_track *ram_fill(struct ram_shard *shard, uint64_t id, sector_mask sectors,
                            const uint8_t *data, enum arrival arrival);

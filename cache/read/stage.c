@@ -90,7 +90,7 @@ static struct ram_track *put_in_ram(const struct stage *stage, size_t index, boo
     bool is_new = !ram_find(shard, fetched->id);
     struct ram_track *cached = ram_fill(shard, fetched->id, sectors, fetched->data,
                                         modified ? ARRIVAL_MODIFIED : track->arrival);
-    if (cached && is_new) {
+    if (is_new) {
         cached->node.stream = stage->stream;
         /* The log takes only what a rank holds: a power cut may yet undo an id's birth. */
         cached->bypasses_log = stage->bypasses_log || (state != TRACK_WRITTEN && !modified);
