@@ -81,6 +81,37 @@ static void list_pieces(struct batch *batch)
         qsort(batch->pieces, batch->piece_count, sizeof *batch->pieces, compare_pieces);
 }
 
+/* Fails the tracks whose places begin in [start, end) of the rank. */
+static void fail_tracks(struct batch *batch, uint64_t start, uint64_t end, int cause)
+{
+    log_limited(LOG_LEVEL_ERROR, "cannot destage to rank %s: %s; the data stays in the journal",
+                rank_name(batch->queue->rank), strerror(-cause));
+    for (struct batch_track *track = batch->tracks; track < batch->tracks + batch->count; track++)
+        if (!track->error && track->place.offset >= start && track->place.offset < end)
+            track->error = -EIO;
+}
+
+/* After a failure, so that a stripe that cannot be read does not fail every batch that it is in. */
+static void write_units_apart(struct batch *batch)
+{
+    struct rank *rank = batch->queue->rank;
+    const struct rank_piece *last = batch->pieces + batch->piece_count;
+
+    for (const struct rank_piece *first = batch->pieces, *next = first; first < last;
+         first = next) {
+        uint64_t end = first->offset + 1, bytes = 0;
+        for (; next < last && next->offset < end; next++) {
+            end = round_up(next->offset + next->length, rank_unit_bytes(rank));
+            bytes += next->kind == RANK_PIECE_UNCHANGED ? 0 : next->length;
+        }
+        int result = rank_write(rank, first, (size_t)(next - first), batch->pick.depth);
+        if (result) {
+            fail_tracks(batch, round_down(first->offset, rank_unit_bytes(rank)), end, result);
+            batch->result.written_bytes -= bytes;
+        }
+    }
+}
+
 void batch_write(struct batch *batch)
 {
     struct write_queue *queue = batch->queue;
@@ -95,14 +126,7 @@ void batch_write(struct batch *batch)
     int result = batch->result.written_bytes
                      ? rank_write(queue->rank, batch->pieces, batch->piece_count, batch->pick.depth)
                      : 0;
+    if (result)
+        write_units_apart(batch);
     write_queue_end_writing(queue);
-    if (!result)
-        return;
-
-    log_limited(LOG_LEVEL_ERROR, "cannot destage to rank %s: %s; the data stays in the journal",
-                rank_name(queue->rank), strerror(-result));
-    batch->result.written_bytes = 0;
-    for (size_t i = 0; i < batch->count; i++)
-        if (!batch->tracks[i].error)
-            batch->tracks[i].error = -EIO;
 }

@@ -179,6 +179,35 @@ static void a_damaged_compressed_track_stays_where_it_is(void **state)
     storage_bench_finish(bench);
 }
 
+static void a_stripe_that_cannot_be_written_holds_back_no_other(void **state)
+{
+    struct storage_bench *bench = storage_bench_launch(
+        (struct storage_shape){.level = RAID_5, .members = 3, .no_log = true}, test_seed());
+    (void)state;
+
+    named_create(bench, "v", VOLUME_BYTES, NO_SETTINGS);
+    assert_int_equal(named_write(bench, "v", 0, VOLUME_BYTES, 1), 0);
+    storage_bench_go_cold(bench);
+    uint64_t row_offset = place_of(bench, "v", 0).offset / 2;
+    for (const char *const *disk = (const char *[]){"d0", "d1", "d2", NULL}; *disk; disk++)
+        sim_disk_add_bad_sectors(bench->disks, *disk, LABELS_BYTES + row_offset, SECTOR_BYTES);
+
+    assert_int_equal(named_write(bench, "v", 0, SEGMENT_BYTES, 2), 0);
+    assert_int_equal(named_write(bench, "v", MIB, MIB, 2), 0);
+    for (unsigned tries = 0; storage_bench_status(bench).modified_bytes > TRACK_BYTES; tries++) {
+        assert_true(tries < 20); /* a drain ends at its first failure */
+        assert_fails(bench, storage_drain(bench->storage, &bench->error), EIO, "be destaged");
+    }
+    assert_int_equal(named_write(bench, "v", MIB, VOLUME_BYTES - MIB, 4), 0);
+    assert_int_equal(named_compare(bench, "v", 0, SEGMENT_BYTES, 2), 0);
+
+    assert_int_equal(named_write(bench, "v", 0, MIB, 4), 0);
+    (void)storage_drain(bench->storage, &bench->error); /* a batch from before may still fail */
+    storage_bench_go_cold(bench);
+    assert_int_equal(named_compare(bench, "v", 0, VOLUME_BYTES, 4), 0);
+    storage_bench_finish(bench);
+}
+
 /* Where the journal's device holds that sector of a pattern. */
 static uint64_t find_in_journal(struct storage_bench *bench, uint64_t offset, uint64_t pattern)
 {
@@ -227,6 +256,7 @@ int main(void)
         cmocka_unit_test(a_failed_ranks_tracks_do_not_clog_another_through_a_snapshot),
         cmocka_unit_test(a_hung_rank_does_not_hold_up_checkpoints),
         cmocka_unit_test(a_damaged_compressed_track_stays_where_it_is),
+        cmocka_unit_test(a_stripe_that_cannot_be_written_holds_back_no_other),
         cmocka_unit_test(only_the_unreadable_record_is_given_up),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);

@@ -25,6 +25,21 @@ static void overwrite_and_drain(struct storage_bench *bench, uint64_t pattern)
     assert_works(bench, storage_drain(bench->storage, &bench->error));
 }
 
+/* Leaves the first MiB with that pattern in the journal alone, in two commits. */
+static void write_and_crash(struct storage_bench *bench, uint64_t pattern)
+{
+    const struct path_list *members = &bench->ranks[0].devices;
+    for (unsigned i = 0; i < members->count; i++)
+        sim_disk_stall(bench->disks, members->paths[i]);
+    for (uint64_t offset = 0; offset < MIB; offset += MIB / 2) {
+        assert_int_equal(named_write(bench, "v", offset, MIB / 2, pattern), 0);
+        assert_int_equal(named_flush(bench, "v"), 0);
+    }
+    storage_bench_crash(bench, true);
+    for (unsigned i = 0; i < members->count; i++)
+        sim_disk_heal(bench->disks, members->paths[i]);
+}
+
 static void ignore_line(void *context, const char *line)
 {
     (void)context, (void)line;
@@ -46,6 +61,11 @@ static void accept_loss(struct storage_bench *bench)
     assert_works(bench, storage_bench_try_start(bench, POOL_OPEN_ACCEPT_JOURNAL_LOSS));
 }
 
+static enum texture texture_of(uint64_t pattern)
+{
+    return pattern % 2 ? TEXTURE_PLAIN : TEXTURE_NOISE;
+}
+
 /* Each sector holds one of the two patterns. */
 static void assert_old_or_new(struct storage_bench *bench, const char *name, uint64_t length,
                               uint64_t old_pattern, uint64_t new_pattern)
@@ -56,8 +76,8 @@ static void assert_old_or_new(struct storage_bench *bench, const char *name, uin
     volume_close(volume);
     for (uint64_t at = 0; at < length; at += SECTOR_BYTES) {
         uint8_t old[SECTOR_BYTES], new[SECTOR_BYTES];
-        pattern_paint(old, at, SECTOR_BYTES, old_pattern, (enum texture)(old_pattern % 2));
-        pattern_paint(new, at, SECTOR_BYTES, new_pattern, (enum texture)(new_pattern % 2));
+        pattern_paint(old, at, SECTOR_BYTES, old_pattern, texture_of(old_pattern));
+        pattern_paint(new, at, SECTOR_BYTES, new_pattern, texture_of(new_pattern));
         assert_true(!memcmp(found + at, old, SECTOR_BYTES) ||
                     !memcmp(found + at, new, SECTOR_BYTES));
     }
@@ -68,8 +88,7 @@ static void a_lost_journal_is_given_up_only_when_asked(void **state)
     struct storage_bench *bench = launch((struct storage_shape){.level = RAID_5, .members = 3});
     (void)state;
 
-    assert_int_equal(named_write(bench, "v", 0, MIB, 2), 0);
-    storage_bench_stop(bench);
+    write_and_crash(bench, 2);
     struct sim_image *ssd = sim_disk_save(bench->disks, "ssd");
     sim_disk_wipe(bench->disks, "ssd");
     assert_start_is_refused(bench, ENOMEDIUM, "the journal is lost");
@@ -77,16 +96,14 @@ static void a_lost_journal_is_given_up_only_when_asked(void **state)
     sim_disk_restore(bench->disks, "ssd", ssd);
     accept_loss(bench); /* there is none */
     assert_int_equal(named_compare(bench, "v", 0, MIB, 2), 0);
-    assert_int_equal(named_write(bench, "v", 0, MIB, 3), 0);
-    storage_bench_crash(bench, true);
+    write_and_crash(bench, 3);
     sim_disk_wipe(bench->disks, "ssd");
     accept_loss(bench);
     assert_int_equal(named_compare(bench, "v", MIB, VOLUME_BYTES - MIB, 1), 0);
     overwrite_and_drain(bench, 4);
 
     /* The journal that was given up must not come back to life. */
-    assert_int_equal(named_write(bench, "v", 0, MIB, 4), 0);
-    storage_bench_crash(bench, true);
+    write_and_crash(bench, 5);
     sim_disk_restore(bench->disks, "ssd", ssd);
     assert_start_is_refused(bench, ENOMEDIUM, "the journal is lost");
     sim_image_free(ssd);
@@ -124,8 +141,7 @@ static void a_damaged_journal_is_refused_or_given_up(void **state)
     struct storage_bench *bench = launch((struct storage_shape){.level = RAID_1, .members = 2});
     (void)state;
 
-    assert_int_equal(named_write(bench, "v", 0, MIB, 2), 0);
-    storage_bench_stop(bench);
+    write_and_crash(bench, 2);
     assert_true(sim_disk_rot(bench->disks, "ssd", RING_OFFSET, 14 * MIB, 20) > 0);
     assert_start_is_refused(bench, EBADMSG, "the journal is damaged");
     accept_loss(bench);
@@ -178,8 +194,9 @@ static void an_old_ssd_image_serves_nothing_to_a_drained_pool(void **state)
     storage_bench_stop(bench);
     struct sim_image *old = sim_disk_save(bench->disks, "ssd");
     storage_bench_start(bench);
+    sim_disks_reset_counters(bench->disks);
     assert_int_equal(named_compare(bench, "v", MIB, VOLUME_BYTES - MIB, 1), 0);
-    assert_true(storage_bench_figure(bench, "cache", "ssd_hit_bytes") > VOLUME_BYTES / 2);
+    assert_true(sim_disk_counters(bench->disks, "d0").read_bytes < VOLUME_BYTES / 2); /* warm */
     overwrite_and_drain(bench, 3);
     storage_bench_stop(bench);
 

@@ -166,6 +166,6 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     struct decoder input = {data, size, false};
     log_set_level(LOG_LEVEL_ERROR);
     /* A recovery reads megabytes, so most inputs go to the parsers alone. */
-    (decode_u8(&input) == 'R' ? fuzz_recovery : fuzz_parsers)(&input);
+    (crc32c(0, data, size) % 128 == 0 ? fuzz_recovery : fuzz_parsers)(&input);
     return 0;
 }
