@@ -6,6 +6,7 @@
 #define TURN_GROUPS_PER_MEMBER 128U
 #define SHORT_RUN_GROUPS 16U
 #define LONG_RUN_GROUPS 128U
+#define RUN_HEAD_GROUPS 4U /* were written before their run was known to be one */
 #define WRITES_REMEMBERED 65536U
 
 void write_order_init(struct write_order *order, enum write_order_variant variant, unsigned members)
@@ -156,8 +157,10 @@ static void note_sequential_pick(struct write_order *order, bool adjoins)
             random->count * sequential->writes > sequential->count * random->writes;
         if (order->run_length < SHORT_RUN_GROUPS && random_is_ahead) {
             /* In groups, of which a sequential one takes the room of many random ones. */
-double step = order->members * (double)random->count / (double)sequential->count / TRACK_SEGMENTS;
-order->sequential_target = fmin(order->sequential_target + step, (double)sequential->count);
+            double step =
+                order->members * (double)random->count / (double)sequential->count / TRACK_SEGMENTS;
+            order->sequential_target =
+                fmin(order->sequential_target + step, (double)sequential->count);
         }
         order->run_length = 0;
     }
@@ -210,11 +213,14 @@ unsigned write_order_sequential_run(const struct write_order *order, unsigned mo
     const struct write_circle *queue = &order->queues[order->current];
     if (queue->count == 0)
         queue = &order->queues[order->current == QUEUE_RANDOM ? QUEUE_SEQUENTIAL : QUEUE_RANDOM];
-    unsigned length = 0;
+    unsigned length = 0, head = 0;
     const struct write_node *node = group_from(queue, queue->pointer);
-    while (node && node->sequential && length < most) {
+    while (node && length < most) {
         uint64_t next = write_node_unit(node) + 1;
-        length++;
+        if (node->sequential)
+            length++;
+        else if (length || ++head > RUN_HEAD_GROUPS)
+            break;
         node = group_from(queue, next);
         if (write_node_unit(node) != next)
             break;

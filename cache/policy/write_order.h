@@ -75,7 +75,7 @@ void write_order_remove(struct write_order *order, struct write_node *node);
 struct write_node *write_order_pick(struct write_order *order, bool draining);
 /* Queues a picked group again: it was written meanwhile, or its destage failed. */
 void write_order_put_back(struct write_order *order, struct write_node *node);
-/* How many sequential groups in a row stand at the pointer, counted up to `most`. */
+/* How many sequential groups in a row stand at the pointer or just past it, up to `most`. */
 unsigned write_order_sequential_run(const struct write_order *order, unsigned most);
 
 static inline uint64_t write_node_unit(const struct write_node *node)

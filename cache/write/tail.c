@@ -18,7 +18,8 @@ struct tail_keeper {
 
     /* The thread's own. */
     struct fetch_track tracks[RELOG_TRACKS_MAX];
-    uint8_t *buffer; /* a track for each, and a spare one */
+    uint8_t *buffer;               /* a track for each, and a spare one */
+    uint64_t checkpoint_asked_end; /* one was asked for the changes that begin before here */
     uint64_t unreadable_since_ns, unreadable_oldest;
 
     _Atomic uint64_t relogged_bytes, lost_bytes;
@@ -245,8 +246,13 @@ static enum outcome tend(struct tail_keeper *keeper, bool is_tick)
 
     if (state.failed)
         return NOTHING_TO_DO;
-    if (unsaved < state.head && state.head - unsaved > ring / 2)
+    /* Each takes a streaming rank away for two seeks, so it is asked for late, and only once. */
+    uint64_t unsaved_max = min_u64(ring / 4 * 3, ring - 3 * reserve);
+    if (unsaved < state.head && state.head - unsaved > unsaved_max &&
+        unsaved >= keeper->checkpoint_asked_end) {
+        keeper->checkpoint_asked_end = unsaved + 1;
         catalog_request_checkpoint(storage->catalog);
+    }
     if (tight && oldest < state.tail + reserve / 2 && oldest < unsaved) {
         relog(keeper, oldest, min_u64(unsaved, oldest + relog_span(storage->journal, &state)));
         oldest = write_cache_oldest(storage->write_cache);

@@ -210,10 +210,7 @@ static void destage_follows_the_fill_and_passes_over_a_rewritten_group(void **st
 static void a_sequential_run_trickles_out_early(void **state)
 {
     (void)state;
-    /* The run's first groups do not count as sequential, so the pointer must be past them. */
-    write_range(0, MIB);
-    assert_works(bench, storage_drain(bench->storage, &bench->error));
-    write_range(MIB, 5 * MIB);
+    write_range(0, 5 * MIB);
     await_figure("rank", "trickle_batches", 1);
     assert_int_equal(rank_figure("fill_batches"), 0);
 }
