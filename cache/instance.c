@@ -64,7 +64,8 @@ void instance_configure(struct instance *instance, const struct instance_setting
     struct stride_log_status log = {0};
     if (instance->log) {
         stride_log_set_write_rate(instance->log, settings->ssd_write_bytes_per_s);
-        stride_log_set_rules(instance->log, &settings->stride_rules);
+        struct stride_rules rules = policy_stride_rules(&settings->policies);
+        stride_log_set_rules(instance->log, &rules);
         stride_log_get_status(instance->log, &log);
     }
     instance->ram_bytes = settings->ram_bytes;
@@ -107,7 +108,7 @@ void instance_open_log(struct instance *instance, const struct instance_settings
         .history = load_le64(pool_uuid(storage->pool)),
         .start_empty = start_empty,
         .write_bytes_per_s = settings->ssd_write_bytes_per_s,
-        .rules = settings->stride_rules,
+        .rules = policy_stride_rules(&settings->policies),
     };
     swap_log(instance, stride_log_open(space, journal_get_state(storage->journal).tail, &options));
 }

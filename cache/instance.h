@@ -9,7 +9,6 @@
 struct instance_settings {
     uint64_t ram_bytes, ssd_write_bytes_per_s;
     bool admit_sequential;
-    struct stride_rules stride_rules;
     struct policy_choice policies;
 };
 

@@ -15,7 +15,8 @@ static int create_log(struct model *model, struct error *error)
     if (!stride_layout_init(&model->layout, RAID_0, 1, bytes))
         return error_set(error, EINVAL, "a stride log cannot be %s; give --ssd another size",
                          size_format(bytes).text);
-    model->log = stride_policy_create(&model->layout.shape, &(struct stride_rules){0});
+    struct stride_rules rules = policy_stride_rules(&model->setup->policies);
+    model->log = stride_policy_create(&model->layout.shape, &rules);
     if (!model->log)
         return error_set(error, ENOMEM, "no memory for the index of %s; give --ssd a smaller size",
                          size_format(bytes).text);

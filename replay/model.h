@@ -41,7 +41,7 @@ struct model_shard {
 struct model_lane {
     struct model *model;
     struct model_track *tracks[DESTAGE_BATCH_GROUPS_MAX];
-    unsigned track_count, writes_left;
+    unsigned track_count, writes_left, depth;
     uint64_t started_ns;
 };
 

@@ -38,6 +38,8 @@ uint64_t model_write(struct model *model, const struct trace_request *request)
                                    model->modified_bytes, model->modified_limit_bytes);
 }
 
+static void write_batch(struct model_lane *lane);
+
 static void finish_batch(struct model_lane *lane)
 {
     struct model *model = lane->model;
@@ -62,6 +64,9 @@ static void finish_batch(struct model_lane *lane)
     model->modified_bytes -= freed_bytes;
     model->last_batch_ns = model->hdd.now_ns;
     lane->track_count = 0;
+    for (unsigned i = 0; i < MODEL_LANES; i++)
+        if (model->lanes[i].track_count)
+            write_batch(&model->lanes[i]);
 }
 
 static void finish_write(struct hdd_command *command)
@@ -118,24 +123,35 @@ static int compare_tracks(const void *a, const void *b)
     return (first > second) - (first < second);
 }
 
-static void start_batch(struct model_lane *lane, const struct destage_plan *plan, bool draining)
+static void write_batch(struct model_lane *lane)
+{
+    struct hdd_command *last = NULL;
+    lane->started_ns = lane->model->hdd.now_ns;
+    for (unsigned i = 0; i < lane->track_count; i++) {
+        sector_mask sectors = bridged(lane, i);
+        for (struct sector_run run; sectors_take_run(&sectors, &run);)
+            write_range(lane, &last,
+                        lane->tracks[i]->entry.key * TRACK_BYTES + run.first * SECTOR_BYTES,
+                        run.count * SECTOR_BYTES, lane->depth);
+    }
+}
+
+/* A batch ends in a flush, and the disk takes no write past that. So the lanes write in turn. */
+static void start_batch(struct model_lane *lane, const struct destage_plan *plan)
 {
     struct model *model = lane->model;
     for (struct write_node *node;
-         lane->track_count < plan->groups && (node = write_order_pick(&model->order, draining));)
-        lane->tracks[lane->track_count++] = container_of(node, struct model_track, write_node);
-    qsort(lane->tracks, lane->track_count, sizeof *lane->tracks, compare_tracks);
-    lane->started_ns = model->hdd.now_ns;
-
-    struct hdd_command *last = NULL;
-    for (unsigned i = 0; i < lane->track_count; i++) {
-        struct model_track *track = lane->tracks[i];
+         lane->track_count < plan->groups && (node = write_order_pick(&model->order, false));) {
+        struct model_track *track = container_of(node, struct model_track, write_node);
         track->destaging = track->modified;
-        sector_mask sectors = bridged(lane, i);
-        for (struct sector_run run; sectors_take_run(&sectors, &run);)
-            write_range(lane, &last, track->entry.key * TRACK_BYTES + run.first * SECTOR_BYTES,
-                        run.count * SECTOR_BYTES, plan->depth);
+        lane->tracks[lane->track_count++] = track;
     }
+    qsort(lane->tracks, lane->track_count, sizeof *lane->tracks, compare_tracks);
+    lane->depth = plan->depth;
+    for (unsigned i = 0; i < MODEL_LANES; i++)
+        if (model->lanes[i].writes_left)
+            return;
+    write_batch(lane);
 }
 
 uint64_t model_destage(struct model *model, bool urgent)
@@ -154,7 +170,7 @@ uint64_t model_destage(struct model *model, bool urgent)
         struct destage_plan plan = destage_rate_plan(&model->rate, &view);
         if (plan.reason == DESTAGE_NONE)
             return view.now_ns + plan.wait_ns;
-        start_batch(&model->lanes[i], &plan, false);
+        start_batch(&model->lanes[i], &plan);
     }
     return NEVER_NS;
 }

@@ -90,9 +90,6 @@ TAKE(take_chap_secret, result = check_length(text, CHAP_SECRET_BYTES_MIN, CHAP_B
 TAKE(take_ram, result = parse_bounded(text, CACHE_RAM_BYTES_MIN, RAM_BYTES_MAX, false,
                                       &to->instance.ram_bytes, error))
 TAKE(take_admit_sequential, to->instance.admit_sequential = choice)
-TAKE(take_admission, to->instance.stride_rules.admission = (enum stride_admission)choice)
-TAKE(take_demoted, to->instance.stride_rules.forget_demoted = choice)
-TAKE(take_ssd_order, to->instance.stride_rules.plain_lru = choice)
 TAKE(take_ssd_rate, result = parse_bounded(text, RATE_BYTES_MIN, TIB, true,
                                            &to->instance.ssd_write_bytes_per_s, error))
 TAKE(take_modified_limit,
@@ -135,13 +132,6 @@ static struct key keys[][SETTINGS_MAX] = {
             VALUE("ram", "SIZE", "256M", "RAM for cached data", take_ram),
             CHOICE("admit-sequential", "no|yes", "no", "keep sequential data on SSD too",
                    take_admit_sequential),
-            CHOICE("ssd-admission", "adaptive|all|reused", "adaptive",
-                   "what a full stride log takes in", take_admission),
-            CHOICE("ssd-demoted", "linger|forget", "linger",
-                   "whether a track demoted from the stride log serves until its stride is freed",
-                   take_demoted),
-            CHOICE("ssd-order", "weighted|lru", "weighted",
-                   "which track leaves the stride log next", take_ssd_order),
             VALUE("ssd-write-rate", "SIZE", "off",
                   "the most bytes a second written to the stride log", take_ssd_rate),
         },

@@ -14,7 +14,7 @@
 #include "cache/policy/variants.h"
 
 #define DESTAGE_DEPTH_MAX 32U /* on each member */
-#define DESTAGE_BATCH_GROUPS_MAX 1024U
+#define DESTAGE_BATCH_GROUPS_MAX 256U
 #define DESTAGE_TRICKLE_GROUPS 64U /* sequential ones in a row start a trickle */
 #define DESTAGE_IDLE_NS (5 * NS_PER_S)
 

@@ -38,6 +38,26 @@ const struct policy_info policy_infos[POLICY_KIND_COUNT] = {
                       [LOG_OFFER_USED] = "used",
                       [LOG_OFFER_ALL] = "all"},
         },
+    [POLICY_SSD_ADMISSION] =
+        {
+            .key = "ssd-admission",
+            .help = "What a full stride log takes in",
+            .names = {[STRIDE_ADMIT_ADAPTIVE] = "adaptive",
+                      [STRIDE_ADMIT_ALL] = "all",
+                      [STRIDE_ADMIT_REUSED] = "reused"},
+        },
+    [POLICY_SSD_ORDER] =
+        {
+            .key = "ssd-order",
+            .help = "Which track leaves the stride log next",
+            .names = {[false] = "weighted", [true] = "lru"},
+        },
+    [POLICY_SSD_DEMOTED] =
+        {
+            .key = "ssd-demoted",
+            .help = "Whether such a track serves until its stride is freed",
+            .names = {[false] = "linger", [true] = "forget"},
+        },
     [POLICY_WRITE_ORDER] =
         {
             .key = "write-order",
@@ -60,6 +80,15 @@ const struct policy_info policy_infos[POLICY_KIND_COUNT] = {
                       [DESTAGE_RATE_FIXED] = "fixed"},
         },
 };
+
+struct stride_rules policy_stride_rules(const struct policy_choice *choice)
+{
+    return (struct stride_rules){
+        .admission = choice->variants[POLICY_SSD_ADMISSION],
+        .plain_lru = choice->variants[POLICY_SSD_ORDER],
+        .forget_demoted = choice->variants[POLICY_SSD_DEMOTED],
+    };
+}
 
 struct policy_syntax policy_syntax(enum policy_kind kind)
 {

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "base/error.h"
+#include "cache/stride/rules.h"
 
 /* The first of each is the default, so a zeroed `struct policy_choice` holds the defaults. */
 enum read_lists_variant {
@@ -49,6 +50,9 @@ enum policy_kind {
     POLICY_PRESTAGE,
     POLICY_STAGE_SIZE,
     POLICY_LOG_OFFER,
+    POLICY_SSD_ADMISSION,
+    POLICY_SSD_ORDER,
+    POLICY_SSD_DEMOTED,
     POLICY_WRITE_ORDER,
     POLICY_DESTAGE_RATE,
     POLICY_KIND_COUNT,
@@ -57,6 +61,8 @@ enum policy_kind {
 struct policy_choice {
     unsigned variants[POLICY_KIND_COUNT];
 };
+
+struct stride_rules policy_stride_rules(const struct policy_choice *choice);
 
 #define POLICY_VARIANTS_MAX 6
 
