@@ -1,5 +1,6 @@
 /* The journal alone, on simulated disks. */
 #include <string.h>
+#include <unistd.h>
 
 #include "backend/journal/format.h"
 #include "base/bytes.h"
@@ -394,10 +395,11 @@ static bool cut_recovery_and_lose_a_mirror(uint64_t nth)
     sim_disks_kill_at(disks, nth);
     bool was_cut = try_start(bench) != 0;
     crash(bench, false);
+    assert_int_equal(unlink(bench->buffer_path), 0); /* as if the power went a moment later */
     sim_disk_fail(disks, "j0");
     start(bench);
     assert_true(bench->first <= 5);
-    assert_int_equal(bench->count, 11);
+    assert_in_range(bench->count, was_cut ? 10 : 11, 11);
     destroy(bench);
     return was_cut;
 }
