@@ -61,4 +61,4 @@ void journal_wake_writer(struct journal *journal);
 
 /* Tells those who wait for room. It drops the lock for the call and takes it again. */
 void journal_announce_room(struct journal *journal);
-void *journal_run_writer(void *journal);
+void *journal_run_writer(void *argument);

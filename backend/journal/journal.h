@@ -59,7 +59,7 @@ struct journal_options {
     void *context;
 };
 
-int journal_open(const struct journal_options *options, struct journal **journal,
+int journal_open(const struct journal_options *options, struct journal **opened,
                  struct error *error);
 
 /* Either begins an empty journal at `position`, whatever the area held... */

@@ -92,7 +92,7 @@ static bool apply_copy(struct catalog *catalog, const struct change *change)
 
     map_clear(catalog, volume, 0, VOLUME_TRACKS_MAX);
     nodes_for_each (extent, source)
-        map_share_node(catalog, volume, extent, node_find(source, extent));
+        map_share_node(catalog, volume, extent, node_at(source, extent));
     return true;
 }
 

@@ -68,7 +68,7 @@ struct catalog_hooks {
 /* Reads the last checkpoint, which must be number `at_least` or later; 0 allows there to be none.
  */
 int catalog_load(struct pool *pool, uint64_t at_least, const struct catalog_hooks *hooks,
-                 struct catalog **catalog, struct error *error);
+                 struct catalog **loaded, struct error *error);
 int catalog_replay(struct catalog *catalog, const struct journal_record *record,
                    struct error *error);
 /*

@@ -16,7 +16,7 @@ void change_encode(struct encoder *encoder, const struct change *change)
     encode_u8(encoder, (uint8_t)change->type);
     for (unsigned i = 0; i < shapes[change->type].numbers; i++)
         encode_varint(encoder, change->numbers[i]);
-    for (unsigned i = 0; i < shapes[change->type].texts; i++)
+    for (unsigned i = 0; i < ARRAY_LENGTH(change->texts) && change->texts[i]; i++)
         encode_text(encoder, change->texts[i]);
 }
 

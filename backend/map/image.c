@@ -40,7 +40,7 @@ static void encode_volume(struct encoder *image, const struct catalog_volume *vo
     change_encode_volume(image, number, volume);
     encode_properties(image, volume);
     nodes_for_each (extent, volume) {
-        const struct node *node = node_find(volume, extent);
+        const struct node *node = node_at(volume, extent);
         struct table_entry *entry = table_find(seen_nodes, (uintptr_t)node);
         if (entry) {
             CHANGE(image, CHANGE_SHARE, number, extent,

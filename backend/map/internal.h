@@ -236,6 +236,11 @@ static inline struct node *node_find(const struct catalog_volume *volume, uint64
         extent / LEAF_NODES < volume->leaf_count ? volume->leaves[extent / LEAF_NODES] : NULL;
     return leaf ? leaf[extent % LEAF_NODES] : NULL;
 }
+/* For an extent that has a node. */
+static inline struct node *node_at(const struct catalog_volume *volume, uint64_t extent)
+{
+    return volume->leaves[extent / LEAF_NODES][extent % LEAF_NODES];
+}
 static inline uint64_t node_id(const struct node *node, uint64_t slot)
 {
     if (!node || !bits_test(node->present, slot))

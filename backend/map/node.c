@@ -162,7 +162,7 @@ void map_share_node(struct catalog *catalog, struct catalog_volume *volume, uint
 void map_free(struct catalog_volume *volume)
 {
     nodes_for_each (extent, volume) {
-        struct node *node = node_find(volume, extent);
+        struct node *node = node_at(volume, extent);
         if (--node->references == 0)
             node_free(node);
     }

@@ -151,11 +151,13 @@ bool packed_occupy(struct catalog *catalog, const struct slab *slab,
 
 static void add_run(struct packed_frees *frees, struct packed_free run)
 {
-    struct packed_free *last = frees->count ? &frees->runs[frees->count - 1] : NULL;
-    if (last && last->rank == run.rank && last->extent == run.extent &&
-        last->segment + last->segments == run.segment) {
-        last->segments = (uint16_t)(last->segments + run.segments);
-        return;
+    if (frees->count) {
+        struct packed_free *last = &frees->runs[frees->count - 1];
+        if (last->rank == run.rank && last->extent == run.extent &&
+            last->segment + last->segments == run.segment) {
+            last->segments = (uint16_t)(last->segments + run.segments);
+            return;
+        }
     }
     if (frees->count == frees->capacity) {
         frees->capacity = 2 * frees->capacity + 64;

@@ -82,7 +82,7 @@ struct catalog_usage catalog_get_usage(struct catalog *catalog, const struct cat
         extent = node_next(volume, extent, UINT64_MAX);
         if (extent == UINT64_MAX)
             return usage;
-        add_node(catalog, node_find(volume, extent), &usage);
+        add_node(catalog, node_at(volume, extent), &usage);
     }
 }
 

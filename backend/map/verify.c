@@ -36,7 +36,7 @@ static int count_volume(struct census *census, const struct catalog_volume *volu
         return error_set(census->error, EBADMSG, "volume %s has tracks beyond its end",
                          volume->name);
     nodes_for_each (extent, volume) {
-        const struct node *node = node_find(volume, extent);
+        const struct node *node = node_at(volume, extent);
         struct table_entry *entry = table_find(&census->nodes, (uintptr_t)node);
         if (entry) {
             container_of(entry, struct counted_node, by_address)->links++;
