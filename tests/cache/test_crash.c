@@ -125,9 +125,31 @@ static void mirrors_outlive_a_member_and_the_power(void **state)
                  "lz4", "d1", NULL);
 }
 
+/* The dead member's data exists only in the parity that each of these destages is changing. */
+static void cut_power_in_degraded_destages(void)
+{
+    struct storage_shape shape = {.level = RAID_5, .members = 4, .no_log = true};
+    struct storage_bench *bench = storage_bench_launch(shape, test_seed());
+    struct model *model = model_create(bench, 3 * MIB, NO_SETTINGS);
+
+    model_work(model, 300);
+    storage_bench_go_cold(bench);
+    sim_disk_fail(bench->disks, "d1");
+    for (unsigned round = 0; round < 12; round++) {
+        model_work(model, 10);
+        assert_int_equal(named_flush(bench, "first"), 0);
+        arm(model, true, 16);
+        (void)storage_drain(bench->storage, &bench->error);
+        storage_bench_crash(bench, true);
+        recover(model, true);
+    }
+    finish(model);
+}
+
 static void parity_has_no_write_hole(void **state)
 {
     (void)state;
+    cut_power_in_degraded_destages();
     lose_members((struct storage_shape){.level = RAID_5, .members = 4}, "off", "d2", NULL);
     lose_members((struct storage_shape){.level = RAID_6, .members = 5, .mirrored_journal = true},
                  "off", "d0", "d3");
