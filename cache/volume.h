@@ -26,7 +26,7 @@ struct export_name {
 size_t volume_list_names(struct storage *storage, struct export_name **names);
 
 /* An open volume cannot be deleted, renamed, shrunk or rolled back. -ENOENT if there is none. */
-int volume_open(struct storage *storage, const char *name, struct volume **volume);
+int volume_open(struct storage *storage, const char *name, struct volume **opened);
 /* All of this opener's requests must have completed. */
 void volume_close(struct volume *volume);
 

@@ -67,7 +67,7 @@ static int check_length(const char *text, size_t least, size_t most, struct erro
 static int parse_iops(const char *text, uint64_t *count, struct error *error)
 {
     *count = 0;
-    return strcasecmp(text, "off") && count_parse(text, count, error) ? -EINVAL : 0;
+    return strcasecmp(text, "off") != 0 && count_parse(text, count, error) ? -EINVAL : 0;
 }
 
 static int parse_cache_name(const char *text, char name[NAME_BYTES], struct error *error)

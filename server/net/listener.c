@@ -221,7 +221,6 @@ static struct service *service_of(struct net *net, const struct net_protocol *pr
     return &net->services[net->service_count++];
 }
 
-/* Destroys the listener if it fails. */
 static int bind_listener(struct listener *listener, const struct address *address, bool listens,
                          const struct net_protocol *protocol, struct error *error)
 {
@@ -232,7 +231,6 @@ static int bind_listener(struct listener *listener, const struct address *addres
     if (listener->socket < 0 || (family == AF_UNIX ? bind_unix(listener) : bind_tcp(listener)) ||
         (listens && listen(listener->socket, SOMAXCONN))) {
         int code = errno;
-        destroy(listener);
         return error_set(error, code, "cannot listen for %s on %s: %s", protocol->name,
                          address_format(address).text, explain(address, code));
     }
@@ -245,8 +243,7 @@ int net_probe(const struct address *address, const struct net_protocol *protocol
     struct listener *listener = must_calloc(1, sizeof *listener);
     int result = bind_listener(listener, address, false, protocol, error);
 
-    if (!result)
-        destroy(listener);
+    destroy(listener);
     return result;
 }
 
@@ -256,8 +253,10 @@ int net_listen(struct net *net, struct address *address, const struct net_protoc
     struct listener *listener = must_calloc(1, sizeof *listener);
     int result = bind_listener(listener, address, true, protocol, error);
 
-    if (result)
+    if (result) {
+        destroy(listener);
         return result;
+    }
     listener->net = net;
     listener->context = context;
     *address = listener->address;

@@ -94,13 +94,13 @@ void volume_unpin(const void *address)
     scripted.pins -= (size_t)((const uint8_t *)address - scripted.bytes) < SCRIPTED_BYTES;
 }
 
-int volume_open(struct storage *storage, const char *name, struct volume **volume)
+int volume_open(struct storage *storage, const char *name, struct volume **opened)
 {
     (void)storage;
     if (strcmp(name, "vol") != 0)
         return -ENOENT;
     scripted.open_count++;
-    *volume = &scripted;
+    *opened = &scripted;
     return 0;
 }
 

@@ -165,7 +165,7 @@ static void every_way_to_send_data_works(void **state)
 static void blocks_are_filled_compared_and_freed(void **state)
 {
     (void)state;
-    uint8_t pair[2 * SECTOR_BYTES], found[SECTOR_BYTES];
+    uint8_t pair[2 * SECTOR_BYTES], found[SECTOR_BYTES] = {0};
     server_ctl_ok(server, "volume create blocks 16M");
     struct iscsi_context *iscsi = open_disk(prepare(HOST, "blocks"));
     memset(pair, 0x0f, SECTOR_BYTES);
