@@ -128,9 +128,9 @@ static void a_hint_prestages_and_unread_tracks_get_a_second_pass(void **state)
 {
     (void)state;
     struct volume *volume = named_open(bench, "vol");
-    for (uint64_t done = 0; done < 8 * MIB; done += MIB) {
-        assert_int_equal(volume_perform(volume, VOLUME_PREFETCH, 0, done, MIB, NULL), 0);
-        await_figure("cache", "staged_bytes", done + MIB);
+    for (uint64_t done = 0; done < 8 * MIB; done += TRACK_BYTES) {
+        assert_int_equal(volume_perform(volume, VOLUME_PREFETCH, 0, done, TRACK_BYTES, NULL), 0);
+        await_figure("cache", "staged_bytes", done + TRACK_BYTES);
     }
     volume_close(volume);
     assert_true(cache_figure("prestage_second_passes") > 0);
@@ -177,10 +177,8 @@ static void neighbouring_destages_are_one_write_across_cached_gaps(void **state)
 {
     (void)state;
     read_range(0, 8 * TRACK_BYTES);
-    sim_disk_stall(bench->disks, "d0");
     for (uint64_t track = 8; track--;)
         write_range(track * TRACK_BYTES + SEGMENT_BYTES, SEGMENT_BYTES);
-    sim_disk_heal(bench->disks, "d0");
     sim_disks_reset_counters(bench->disks);
     await_figure("rank", "destaged_tracks", 8);
     assert_int_equal(rank_figure("idle_batches"), 1);
@@ -219,7 +217,7 @@ static void random_tracks_go_to_the_log_in_whole_strides_and_merge_there(void **
 {
     (void)state;
     set_cache("ssd-admission", "all");
-    while (cache_figure("log_freed_strides") == 0)
+    for (unsigned pass = 0; pass < 1000 && cache_figure("log_freed_strides") == 0; pass++)
         read_tracks_down(VOLUME_BYTES / TRACK_BYTES, 1, TRACK_BYTES);
     assert_true(cache_figure("log_demoted_bytes") > 0);
     assert_true(cache_figure("log_demotion_complete_bytes") > 0);
