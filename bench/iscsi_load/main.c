@@ -92,13 +92,15 @@ static void log_in(const char *name)
     iscsi_text_add(&text, "MaxRecvDataSegmentLength", "%llu", ISCSI_SEGMENT_BYTES_MAX);
     iscsi_header_init(header, ISCSI_LOGIN | ISCSI_IMMEDIATE, 0);
     header[ISCSI_FLAGS] = OPERATIONAL_TO_DONE;
+    header[ISCSI_ISID] = 0x80; /* of the random type; tgt refuses all zeros */
     put(header, iscsi_seal_head(header, text.length, (struct iscsi_digests){0}));
     encode_bytes(&text, "\0\0", iscsi_padding(text.length));
     put(text.data, text.length);
     encoder_free(&text);
     const uint8_t *response = next_pdu(true);
     if (load_be16(response + ISCSI_LOGIN_STATUS) || response[ISCSI_FLAGS] != OPERATIONAL_TO_DONE)
-        errx(1, "the login failed");
+        errx(1, "the login failed with status %04x and flags %02x",
+             load_be16(response + ISCSI_LOGIN_STATUS), response[ISCSI_FLAGS]);
 
     make_command(header, 0); /* TEST UNIT READY, for the first unit attention */
     put(header, ISCSI_HEADER_BYTES);

@@ -7,7 +7,7 @@ wanted read-4k-q1 read-4k-q32 read-4k-q128 read-64k-q16 read-1m-q8 || return 0
 PATH=$PATH:/usr/sbin
 command -v tgtd >/dev/null || die "tgtd is missing; make bench installs it"
 size=256M
-name=iqn.2026-12.internal.strided:vol
+target=iqn.2026-12.internal.strided:vol
 
 # start_tgt NAME ARGUMENT...: its control socket lies in its folder, apart from the system's tgtd.
 start_tgt() {
@@ -16,7 +16,7 @@ start_tgt() {
     port=$(free_port)
     start "$1" "$port" tgtd -f -C "$port" --iscsi "portal=127.0.0.1:$port" "${@:2}"
     admin+=(-C "$port")
-    until "${admin[@]}" --mode target --op new --targetname $name 2>/dev/null; do
+    until "${admin[@]}" --mode target --op new --targetname $target 2>/dev/null; do
         ((SECONDS < deadline)) || die "$1 takes no commands: $(cat "$work/$1/log")"
         sleep 0.05
     done
@@ -28,7 +28,7 @@ start_tgt() {
 read_at_random() {
     local port=${port_of[$1]} lun=1
     [[ $1 != strided ]] || port=$portal lun=0
-    "$build/bench/iscsi_load" "$name" "$port" "${pid_of[$1]}" $lun "$size" "$2" "$3" "$round_ms"
+    "$build/bench/iscsi_load" "$target" "$port" "${pid_of[$1]}" $lun "$size" "$2" "$3" "$round_ms"
 }
 
 portal=$(free_port)
