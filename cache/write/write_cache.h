@@ -107,7 +107,7 @@ sector_mask write_cache_modified_sectors(struct write_cache *cache, uint64_t id)
 /* The position of the oldest record that holds modified data, or the journal's head. */
 uint64_t write_cache_oldest(struct write_cache *cache);
 /* The catalog's `on_birth`. */
-void write_cache_on_birth(void *storage, uint64_t id);
+void write_cache_on_birth(void *context, uint64_t id);
 
 /* A destaged track, in a JOURNAL_CLEAN record: its id, then the position of its last piece. */
 #define CLEAN_ENTRY_BYTES 16
