@@ -9,7 +9,6 @@
 
 /* Smaller ones do malloc no harm. */
 #define MAPPED_BYTES_MIN (64 * KIB)
-#define HUGE_PAGE_BYTES (2 * MIB)
 
 struct spare {
     struct list link;
@@ -47,9 +46,10 @@ static void *find_spare(size_t size)
  */
 static void *map_fresh(size_t size)
 {
-    void *buffer = must_map(size);
-    if (size >= HUGE_PAGE_BYTES)
-        (void)madvise(buffer, size, MADV_HUGEPAGE); /* only advice */
+    if (size < HUGE_PAGE_BYTES)
+        return must_map(size);
+    void *buffer = must_map_at_huge_page(size);
+    (void)madvise(buffer, size, MADV_HUGEPAGE); /* only advice */
     return buffer;
 }
 

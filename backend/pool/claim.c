@@ -7,7 +7,10 @@
 #include "base/bytes.h"
 #include "base/log.h"
 #include "base/memory.h"
+#include "base/scratch.h"
 #include "base/size.h"
+
+#define ZEROS_BYTES HUGE_PAGE_BYTES
 
 static int refuse_seated(const struct topology *topology, const struct seat_cursor *at,
                          const char *path, struct error *error)
@@ -117,18 +120,22 @@ void disk_seat(struct pool *pool, struct disk *disk, uint64_t offset, uint64_t l
     memcpy(seat->path, disk->path, PATH_BYTES);
 }
 
+/* From huge pages: a virtual disk may back its blocks in pieces the size of their first write's. */
 static int write_zeros(struct device *device, uint64_t offset, uint64_t length, unsigned timeout_ms)
 {
-    AUTO_FREE void *zeros = memset(must_alloc_aligned(MIB), 0, MIB);
-    for (uint64_t at = 0; at < length; at += MIB) {
-        struct device_io io = {.kind = IO_WRITE,
-                               .offset = offset + at,
-                               .length = min_u64(MIB, length - at),
-                               .data = zeros,
-                               .timeout_ms = timeout_ms};
-        if (device_perform(device, &io))
-            return io.error;
-    }
+    void *zeros = memset(scratch_take(ZEROS_BYTES), 0, ZEROS_BYTES);
+    int result = 0;
+
+    for (uint64_t at = 0; !result && at < length; at += ZEROS_BYTES)
+        result =
+            device_perform(device, &(struct device_io){.kind = IO_WRITE,
+                                                       .offset = offset + at,
+                                                       .length = min_u64(ZEROS_BYTES, length - at),
+                                                       .data = zeros,
+                                                       .timeout_ms = timeout_ms});
+    scratch_give(zeros, ZEROS_BYTES);
+    if (result)
+        return result;
     return device_perform(device, &(struct device_io){.kind = IO_FLUSH, .timeout_ms = timeout_ms});
 }
 
