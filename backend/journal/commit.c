@@ -4,9 +4,12 @@
 #include "backend/journal/internal.h"
 #include "base/clock.h"
 #include "base/log.h"
+#include "base/patience.h"
 
 /* A write that nobody flushes still becomes durable this soon. */
 #define COMMIT_INTERVAL_NS NS_PER_S
+/* A client that flushes each write sends the next one this soon. */
+#define PATIENCE_NS (100 * NS_PER_US)
 
 void journal_wake_writer(struct journal *journal)
 {
@@ -71,15 +74,29 @@ static void answer_waiters(struct journal *journal)
     mutex_lock(&journal->lock);
 }
 
+static void linger(struct journal *journal, struct patience *patience)
+{
+    patience_begin(patience, clock_now_ns());
+    for (bool lasts = true; lasts && journal->wanted <= journal->durable;) {
+        mutex_unlock(&journal->lock);
+        lasts = patience_lasts(patience);
+        mutex_lock(&journal->lock);
+    }
+}
+
 void *journal_run_writer(void *argument)
 {
     struct journal *journal = argument;
+    struct patience patience = {.limit_ns = PATIENCE_NS};
+
     SCOPED_LOCK(&journal->lock);
     while (!journal->stopping) {
         if (!journal->failed && journal->wanted > journal->durable) {
+            patience_end(&patience, clock_now_ns());
             commit(journal);
             answer_waiters(journal);
             journal_announce_room(journal);
+            linger(journal, &patience);
         } else if (!list_is_empty(&journal->waiters)) {
             answer_waiters(journal); /* with the failure */
         } else {

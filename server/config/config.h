@@ -23,6 +23,7 @@ struct config {
     const char *iscsi_prefix; /* or NULL */
     const char *secret_file;
     struct net_options net;
+    bool saves_cpu;
     enum log_level log_level;
     const char *alert_program; /* or NULL */
     unsigned nearly_full_percent;

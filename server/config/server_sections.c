@@ -120,7 +120,7 @@ static const struct config_key server_keys[] = {
      .most = HOUR_MS},
     {"stall-timeout", config_parse_timeout, AT(net.stall_timeout_ms), .least = 100,
      .most = 24 * HOUR_MS},
-    {"save-cpu", parse_switch, .offset = AT(net.never_poll)},
+    {"save-cpu", parse_switch, .offset = AT(saves_cpu)},
     {"log-level", parse_log_level, .offset = AT(log_level)},
     {"alert-program", parse_path, .offset = AT(alert_program)},
     {"nearly-full-percent", parse_count, AT(nearly_full_percent), .least = 1, .most = 100},

@@ -11,6 +11,7 @@
 #include <unistd.h>
 
 #include "base/file.h"
+#include "base/patience.h"
 
 int complain_of_usage(const char *subcommand, const char *format, ...)
 {
@@ -41,6 +42,8 @@ static int run(const struct pool_subcommand *subcommand, const char *path, bool 
     int result = config_load(path, &config, &error);
     if (!result) {
         log_set_level(config->log_level);
+        if (!config->saves_cpu)
+            patience_allow();
         result = subcommand->run(config, switched_on, &error);
     }
     if (result)

@@ -80,12 +80,14 @@ void connection_wake(struct connection *connection)
 void connection_hold(struct connection *connection)
 {
     connection->holds++;
+    connection->thread->holds++;
 }
 
 void connection_release(struct connection *connection)
 {
     assert(connection->holds > 0);
     connection->holds--;
+    connection->thread->holds--;
     connection_wake(connection);
 }
 

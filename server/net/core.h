@@ -45,6 +45,7 @@ struct net_thread {
     struct buffer_pool pool;
     struct event *tick;
     unsigned tick_count;
+    unsigned holds; /* of all its connections */
     bool stopping;
     uint8_t *input; /* CONNECTION_INPUT_BYTES left over, and RECEIVE_BYTES more */
     struct tls_scratch *tls_scratch;

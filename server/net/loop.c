@@ -10,9 +10,11 @@
 #include "base/clock.h"
 #include "base/log.h"
 #include "base/memory.h"
+#include "base/patience.h"
 #include "base/thread.h"
 
-#define POLL_NS (50 * NS_PER_US)
+#define CLIENT_PATIENCE_NS (60 * NS_PER_US)
+#define STORAGE_PATIENCE_NS (300 * NS_PER_US) /* an SSD's read or flush */
 
 struct loop {
     /* The loop's own. */
@@ -83,27 +85,25 @@ static enum loop_outcome run_once(struct loop *loop, bool may_sleep)
     return loop->options.work ? loop->options.work(loop->options.context) : LOOP_FOUND_NOTHING;
 }
 
-/*
- * Waking a sleeping core takes longer than answering from RAM. So if the last pause was short, the
- * next is spent looking for work, giving way to any other thread that wants the core.
- */
 static void *run_loop(void *argument)
 {
     struct loop *loop = argument;
+    struct patience for_clients = {.limit_ns = CLIENT_PATIENCE_NS};
+    struct patience for_storage = {.limit_ns = STORAGE_PATIENCE_NS};
+    struct patience *pause = &for_clients;
     enum loop_outcome outcome = LOOP_FOUND_NOTHING;
-    uint64_t idle_since_ns = 0;
-    bool brisk = false;
 
     while (!loop->stopped) {
-        bool polling = brisk && clock_now_ns() - idle_since_ns < POLL_NS;
-        if (polling && outcome == LOOP_FOUND_NOTHING)
-            sched_yield();
-        outcome = run_once(loop, outcome != LOOP_HAS_MORE && !polling);
-        if (loop->options.polls && outcome != LOOP_FOUND_NOTHING) {
-            uint64_t now_ns = clock_now_ns();
-            brisk = polling || now_ns - idle_since_ns < POLL_NS;
-            idle_since_ns = now_ns;
-        }
+        bool may_sleep = outcome == LOOP_FOUND_NOTHING
+                             ? !patience_lasts(pause)
+                             : outcome != LOOP_HAS_MORE && !pause->last_was_short;
+        outcome = run_once(loop, may_sleep);
+        if (outcome == LOOP_FOUND_NOTHING)
+            continue;
+        uint64_t now_ns = clock_now_ns();
+        patience_end(pause, now_ns);
+        pause = outcome == LOOP_AWAITS_STORAGE ? &for_storage : &for_clients;
+        patience_begin(pause, now_ns);
     }
     return NULL;
 }

@@ -25,14 +25,14 @@ struct event_base;
 enum loop_outcome {
     LOOP_FOUND_NOTHING,
     LOOP_WORKED,
-    LOOP_HAS_MORE, /* the loop looks for events, but does not sleep */
+    LOOP_AWAITS_STORAGE, /* it worked, and other threads have requests of its connections */
+    LOOP_HAS_MORE,       /* the loop looks for events, but does not sleep */
 };
 
 struct loop_options {
     const char *name;
     enum loop_outcome (*work)(void *context); /* after each round of events and tasks; or NULL */
     void *context;
-    bool polls; /* while work keeps coming within microseconds, wait for it awake */
 };
 
 int loop_start(const struct loop_options *options, struct loop **started, struct error *error);

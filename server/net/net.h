@@ -37,7 +37,6 @@ struct net_options {
     uint64_t buffer_bytes;         /* split among the threads, with at least 8 MiB for each */
     unsigned handshake_timeout_ms; /* from accept until connection_established() */
     unsigned stall_timeout_ms;     /* for a client that stops in mid-request, or takes no replies */
-    bool never_poll; /* sleep between requests however close they are: less CPU, more latency */
     struct tls_options tls;
 };
 

@@ -36,7 +36,9 @@ static enum loop_outcome run_round(void *context)
     for (struct list *node; (node = list_pop(&round));)
         connection_take_turn(container_of(node, struct connection, due_link));
     wake_starved(thread);
-    return list_is_empty(&thread->due) ? outcome : LOOP_HAS_MORE;
+    if (!list_is_empty(&thread->due))
+        return LOOP_HAS_MORE;
+    return outcome == LOOP_WORKED && thread->holds ? LOOP_AWAITS_STORAGE : outcome;
 }
 
 static bool waits_for_client(const struct connection *connection)
@@ -164,7 +166,7 @@ int net_thread_start(struct net_thread *thread, struct net *net, struct error *e
     thread->pool.limit_bytes =
         max_u64(net->options.buffer_bytes / net->options.threads, POOL_BYTES_MIN);
 
-    struct loop_options options = {"net", run_round, thread, !net->options.never_poll};
+    struct loop_options options = {"net", run_round, thread};
     int result = loop_start(&options, &thread->loop, error);
     if (result)
         return result;
