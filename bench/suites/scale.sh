@@ -33,7 +33,7 @@ if wanted volumes; then
 fi
 
 # Each snapshot is followed by writes, so that it differs from the next.
-if wanted snapshots-{read,write}; then
+if wanted snapshots-{read,write,first-write}; then
     count=$((quick ? 10 : 100))
     for server in no-snapshots "$count-snapshots"; do
         start_strided "$server"
@@ -47,5 +47,14 @@ if wanted snapshots-{read,write}; then
     warm no-snapshots
     warm "$count-snapshots"
     compare snapshots-read "$count-snapshots no-snapshots" depth=64
+    fill "$count-snapshots"
     compare snapshots-write "$count-snapshots no-snapshots" depth=64 writes=100
+
+    # Right after a snapshot every write takes a new track, and RAM for it beside the old one.
+    write_after_snapshot() {
+        [[ $1 == no-snapshots ]] || control "$1" volume snapshot vol "t$round"
+        measure "$@"
+    }
+    measurer=write_after_snapshot compare snapshots-first-write "$count-snapshots no-snapshots" \
+        depth=64 writes=100
 fi

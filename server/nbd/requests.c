@@ -4,7 +4,7 @@
 /* Small enough to stay in the CPU's cache from the socket to the journal and to RAM. */
 #define WRITE_PIECE_BYTES (1 * MIB)
 /* Requests that are cheap on the wire still take time, which other connections wait for. */
-#define REQUESTS_PER_TURN 256
+#define REQUESTS_PER_TURN 32
 
 static struct nbd_verdict judge(const struct session *session, const struct nbd_request *request)
 {

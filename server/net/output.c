@@ -10,7 +10,7 @@
 #include "server/net/core.h"
 
 /* Past this, a connection's turn ends: the client can start on it, and others are served. */
-#define TURN_OUTPUT_BYTES (256 * KIB)
+#define TURN_OUTPUT_BYTES (512 * KIB)
 #define BLOCK_BYTES (8 * KIB)
 #define BLOCK_ITEMS 320
 
