@@ -8,7 +8,7 @@
 #include "cache/write/write_queue.h"
 
 /*
- * Small writes are charged more than they take in the journal. That bounds the index at an eighth
+ * Small writes are charged more than they take in the journal. That bounds the index at a sixth
  * of the limit, and keeps what their destages append within the journal's reserve.
  */
 #define PIECE_CHARGE_MIN 512U
