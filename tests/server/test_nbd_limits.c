@@ -1,5 +1,4 @@
 /* The real server under clients that are broken, silent, greedy or too many. */
-#include <dirent.h>
 #include <errno.h>
 #include <string.h>
 #include <sys/resource.h>
@@ -29,26 +28,6 @@ static int destroy(void **state)
     (void)state;
     server_destroy(server);
     return 0;
-}
-
-static uint64_t memory_bytes(const char *field)
-{
-    AUTO_FREE char *path = must_asprintf("/proc/%d/status", server->pid), *text = file_text(path);
-    const char *line = strstr(text, field);
-
-    return line ? strtoull(line + strlen(field), NULL, 10) * KIB : UINT64_MAX;
-}
-
-static unsigned count_descriptors(void)
-{
-    AUTO_FREE char *path = must_asprintf("/proc/%d/fd", server->pid);
-    DIR *folder = opendir(path);
-    unsigned count = 0;
-
-    while (folder && readdir(folder))
-        count++;
-    assert_true(folder && closedir(folder) == 0);
-    return count;
 }
 
 static void assert_is_served(int socket)
@@ -87,7 +66,7 @@ static void a_client_may_vanish_after_any_byte(void **state)
 
     (void)state;
     server = server_launch(NULL);
-    unsigned before = count_descriptors();
+    unsigned before = server_descriptors(server);
     for (size_t length = 0; length < 2 * sizeof talk; length++) {
         int socket = loopback_connect(server->nbd_port);
         raw_receive(socket, data, NBD_GREETING_BYTES);
@@ -97,7 +76,7 @@ static void a_client_may_vanish_after_any_byte(void **state)
         close(socket);
     }
     await_that(server_stat(server, "protocol.nbd.open_connections") == 0);
-    await_that(count_descriptors() <= before);
+    await_that(server_descriptors(server) <= before);
     await_that(server_stat(server, "server.buffer_used_bytes") <= CONNECTION_ALLOWANCE_BYTES);
     server_ctl_ok(server, "volume delete vol");
 }
@@ -125,7 +104,7 @@ static void running_out_of_descriptors_is_survived(void **state)
     server = server_launch(NULL);
     int good = raw_open(server->nbd_port, "vol");
     assert_int_equal(prlimit(server->pid, RLIMIT_NOFILE, NULL, &normal), 0);
-    tight = (struct rlimit){count_descriptors() + 60, normal.rlim_max};
+    tight = (struct rlimit){server_descriptors(server) + 62, normal.rlim_max};
     assert_int_equal(prlimit(server->pid, RLIMIT_NOFILE, &tight, NULL), 0);
     for (size_t i = 0; i < ARRAY_LENGTH(crowd); i++)
         crowd[i] = loopback_connect(server->nbd_port);
@@ -151,11 +130,12 @@ static void memory_stays_bounded_whatever_clients_do(void **state)
 
     (void)state;
     server = server_launch(&(struct server_options){.ram_bytes = 64 * MIB});
-    uint64_t before = memory_bytes("VmRSS:");
+    uint64_t before = server_memory_bytes(server, "VmRSS:");
     for (size_t i = 0; i < ARRAY_LENGTH(idle); i++)
         idle[i] = raw_open(server->nbd_port, "vol");
     if (!MEMORY_IS_INFLATED)
-        assert_in_range(memory_bytes("VmRSS:"), 0, before + ARRAY_LENGTH(idle) * 8 * KIB);
+        assert_in_range(server_memory_bytes(server, "VmRSS:"), 0,
+                        before + ARRAY_LENGTH(idle) * 8 * KIB);
 
     struct nbd_handle *client = client_connect("%s", server->uri);
     memset(data, 7, sizeof data);
@@ -171,7 +151,7 @@ static void memory_stays_bounded_whatever_clients_do(void **state)
     assert_nbd(nbd_pread(client, data, sizeof data, 0, 0));
     assert_true(data[0] == 7 && memcmp(data, data + 1, sizeof data - 1) == 0);
     if (!MEMORY_IS_INFLATED)
-        assert_in_range(memory_bytes("VmHWM:"), 0, 200 * MIB);
+        assert_in_range(server_memory_bytes(server, "VmHWM:"), 0, 200 * MIB);
 
     client_close(client);
     for (size_t i = 0; i < ARRAY_LENGTH(idle); i++)

@@ -3,7 +3,6 @@
  * is crashed again and again, and the other's server lives throughout, so that growth would show.
  * Each event happens once, or again until SOAK_SECONDS have passed.
  */
-#include <dirent.h>
 #include <fcntl.h>
 #include <inttypes.h>
 #include <signal.h>
@@ -216,30 +215,6 @@ static void live_through_crashes(struct site *site)
     crash(site, prng_below(&site->prng, 2), true);
 }
 
-static unsigned open_descriptors(pid_t pid)
-{
-    AUTO_FREE char *path = must_asprintf("/proc/%d/fd", pid);
-    DIR *folder = opendir(path);
-    unsigned count = 0;
-
-    assert_non_null(folder);
-    for (const struct dirent *entry; folder && (entry = readdir(folder));)
-        count += entry->d_name[0] != '.';
-    if (folder)
-        closedir(folder);
-    return count;
-}
-
-static uint64_t resident_kib(pid_t pid)
-{
-    AUTO_FREE char *path = must_asprintf("/proc/%d/status", pid);
-    AUTO_FREE char *status = file_text(path);
-    const char *line = strstr(status, "VmRSS:");
-
-    assert_non_null(line);
-    return line ? strtoull(line + strlen("VmRSS:"), NULL, 10) : 0;
-}
-
 static uint64_t mean_of(const uint64_t *values, size_t first, size_t end)
 {
     uint64_t sum = 0;
@@ -259,15 +234,15 @@ static void no_byte_is_wrong_and_nothing_grows(void **state)
 
     open_site(&steady, 2 * test_seed());
     open_site(&crashing, 2 * test_seed() + 1);
-    unsigned descriptors = open_descriptors(steady.server->pid);
+    unsigned descriptors = server_descriptors(steady.server);
     do {
         live_through_faults(&steady);
         live_through_crashes(&crashing);
-        await_that(open_descriptors(steady.server->pid) <= descriptors);
+        await_that(server_descriptors(steady.server) <= descriptors);
         residents_kib = must_realloc(residents_kib, laps + 1, sizeof *residents_kib);
-        residents_kib[laps++] = resident_kib(steady.server->pid);
+        residents_kib[laps++] = server_memory_bytes(steady.server, "VmRSS:") / KIB;
         print_message("lap %zu: %" PRIu64 " KiB resident, %u descriptors\n", laps,
-                      residents_kib[laps - 1], open_descriptors(steady.server->pid));
+                      residents_kib[laps - 1], server_descriptors(steady.server));
     } while (clock_now_ns() < end_ns);
 
     uint64_t requests = close_site(&steady) + close_site(&crashing);

@@ -1,5 +1,6 @@
 #include "tests/support/server.h"
 
+#include <dirent.h>
 #include <inttypes.h>
 #include <netinet/in.h>
 #include <signal.h>
@@ -259,6 +260,27 @@ uint64_t server_stat(const struct test_server *server, const char *name)
     const char *found = strstr(lines, start);
     assert_contains(lines, start);
     return found ? strtoull(found + strlen(start), NULL, 10) : 0;
+}
+
+uint64_t server_memory_bytes(const struct test_server *server, const char *field)
+{
+    AUTO_FREE char *path = must_asprintf("/proc/%d/status", server->pid), *text = file_text(path);
+    const char *line = strstr(text, field);
+
+    assert_non_null(line);
+    return line ? strtoull(line + strlen(field), NULL, 10) * KIB : 0;
+}
+
+unsigned server_descriptors(const struct test_server *server)
+{
+    AUTO_FREE char *path = must_asprintf("/proc/%d/fd", server->pid);
+    DIR *folder = opendir(path);
+    unsigned count = 0;
+
+    for (const struct dirent *entry; folder && (entry = readdir(folder));)
+        count += entry->d_name[0] != '.';
+    assert_true(folder && closedir(folder) == 0);
+    return count;
 }
 
 void server_await_log(const struct test_server *server, const char *text)

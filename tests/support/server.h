@@ -77,6 +77,10 @@ void server_ctl_fails(const struct test_server *server, int status, const char *
                       const char *format, ...);
 /* One figure of `stats`, such as "volume.vol.read_bytes" or "pool.used_bytes". */
 uint64_t server_stat(const struct test_server *server, const char *name);
+/* A figure of /proc/PID/status, such as "VmRSS:". */
+uint64_t server_memory_bytes(const struct test_server *server, const char *field);
+/* How many it has open. */
+unsigned server_descriptors(const struct test_server *server);
 
 /* A file in the pool's folder. The text lives until this thread's eighth call from now. */
 const char *server_path(const struct test_server *server, const char *name);
