@@ -15,7 +15,7 @@
 /* Small enough that one HDD writes it well within an initiator's time-out. */
 #define SCSI_WRITE_SAME_BYTES_MAX (512 * MIB)
 
-/* What MODE SELECT can change. 0 is the default. */
+/* What MODE SELECT can change. 0 is the default. The values are stored in pools. */
 enum scsi_modes {
     SCSI_MODE_WRITE_THROUGH = 1,
     SCSI_MODE_DESCRIPTOR_SENSE = 2,

@@ -90,7 +90,7 @@ static void land(struct loop_task *landing)
     connection_release(connection);
 }
 
-/* PERSISTENT RESERVE OUT: on a worker, then a sweep of those that it preempted. */
+/* Commands that store the unit's state: on a worker, then a sweep of any that they preempted. */
 
 static void finish_change(struct iscsi_sweep *sweep)
 {
@@ -114,12 +114,16 @@ static void run_change(struct job *job)
 {
     struct iscsi_task *task = container_of(job, struct iscsi_task, change.job);
     struct iscsi_nexus *nexus = &task->session->nexus;
-    task->change.outcome = iscsi_unit_change_reservations(
-        nexus, iscsi_task_cdb(task), task->data, task->command.data_out_bytes, &task->change.sweep);
+    const uint8_t *cdb = iscsi_task_cdb(task);
+    size_t length = task->command.data_out_bytes;
+    task->change.outcome =
+        task->command.action == SCSI_DO_MODE_SELECT
+            ? iscsi_unit_select_modes(nexus, cdb, task->data, length)
+            : iscsi_unit_change_reservations(nexus, cdb, task->data, length, &task->change.sweep);
     loop_post(nexus->loop, &task->landing, land_change);
 }
 
-static void change_reservations(struct iscsi_task *task)
+static void change_unit(struct iscsi_task *task)
 {
     struct iscsi_session *session = task->session;
     iscsi_sweep_init(&task->change.sweep, SWEEP_ABORT, session->nexus.loop, finish_change);
@@ -158,9 +162,6 @@ static scsi_outcome answer(struct iscsi_task *task, struct encoder *reply)
     case SCSI_DO_LBA_STATUS:
         report_allocation(task, reply);
         return SCSI_GOOD;
-    case SCSI_DO_MODE_SELECT:
-        return iscsi_unit_select_modes(&session->nexus, cdb, task->data,
-                                       task->command.data_out_bytes);
     case SCSI_DO_RESERVE:
         return iscsi_unit_reserve(&session->nexus);
     case SCSI_DO_RELEASE:
@@ -174,8 +175,9 @@ static scsi_outcome answer(struct iscsi_task *task, struct encoder *reply)
 
 void iscsi_task_execute(struct iscsi_task *task)
 {
-    if (task->command.action == SCSI_DO_RESERVATION_OUT) {
-        change_reservations(task);
+    if (task->command.action == SCSI_DO_RESERVATION_OUT ||
+        task->command.action == SCSI_DO_MODE_SELECT) {
+        change_unit(task);
     } else if (iscsi_steps_begin(task)) {
         take_step(task);
     } else {

@@ -11,6 +11,13 @@
 #define RESERVATIONS_KEY ".reservations"
 _Static_assert(SCSI_RESERVATIONS_TEXT_MAX <= VOLUME_PROPERTY_MAX, "reservations fit a property");
 
+/*
+ * The modes that guard data. An initiator sets them once and does not look again: after WCE=0 it
+ * sends no more flushes. So they outlast its session, a reset and a restart.
+ */
+#define STORED_MODES (SCSI_MODE_WRITE_THROUGH | SCSI_MODE_WRITE_PROTECT)
+#define MODES_KEY ".modes"
+
 static struct iscsi_nexus *nexus_of(struct list *node)
 {
     return container_of(node, struct iscsi_nexus, link);
@@ -38,6 +45,24 @@ static void publish(struct iscsi_unit *unit, struct volume *volume)
         volume_set_fence(volume, left == SCSI_ACCESS_READ ? VOLUME_FENCE_WRITES : VOLUME_FENCE_ALL);
 }
 
+/* A text that is not understood counts as write-through, which is safe whatever was meant. */
+static unsigned load_modes(struct volume *volume)
+{
+    AUTO_FREE char *text = volume_get_property(volume, MODES_KEY);
+    if (!text)
+        return 0;
+    char *end;
+    unsigned long modes = strtoul(text, &end, 16);
+    return *end ? SCSI_MODE_WRITE_THROUGH : modes & STORED_MODES;
+}
+
+static int store_modes(struct volume *volume, unsigned modes)
+{
+    char text[16];
+    snprintf(text, sizeof text, "%x", modes & STORED_MODES);
+    return volume_store_property(volume, MODES_KEY, modes & STORED_MODES ? text : NULL);
+}
+
 static struct iscsi_unit *load(struct volume *volume)
 {
     struct iscsi_unit *unit = must_calloc(1, sizeof *unit);
@@ -45,6 +70,7 @@ static struct iscsi_unit *load(struct volume *volume)
     mutex_init(&unit->change_lock);
     mutex_init(&unit->lock);
     list_init(&unit->nexuses);
+    unit->modes = load_modes(volume);
 
     AUTO_FREE char *text = volume_get_property(volume, RESERVATIONS_KEY);
     if (text && !scsi_reservations_from_text(&unit->persistent, volume_uuid(volume), text)) {
@@ -151,24 +177,48 @@ void iscsi_unit_sweep_others(struct iscsi_nexus *nexus, struct iscsi_sweep *swee
             iscsi_sweep_add(sweep, nexus_of(node));
 }
 
+static void set_modes(struct iscsi_nexus *author, unsigned modes)
+{
+    struct iscsi_unit *unit = author->unit;
+    SCOPED_LOCK(&unit->lock);
+    if (unit->modes == modes)
+        return;
+    unit->modes = modes;
+    publish(unit, author->volume);
+    list_for_each (node, &unit->nexuses)
+        if (node != &author->link)
+            nexus_of(node)->attentions |= SCSI_ATTENTION_MODES_CHANGED;
+}
+
 scsi_outcome iscsi_unit_select_modes(struct iscsi_nexus *nexus, const uint8_t *cdb,
                                      const uint8_t *list, size_t length)
 {
     struct iscsi_unit *unit = nexus->unit;
-    SCOPED_LOCK(&unit->lock);
-    unsigned before = unit->modes;
-    scsi_outcome outcome = scsi_select_modes(cdb, list, length, &unit->modes);
-    publish(unit, nexus->volume);
-    list_for_each (node, &unit->nexuses)
-        if (node != &nexus->link && unit->modes != before)
-            nexus_of(node)->attentions |= SCSI_ATTENTION_MODES_CHANGED;
-    return outcome;
+    SCOPED_LOCK(&unit->change_lock);
+    unsigned before = nexus->modes, after = before;
+    scsi_outcome outcome = scsi_select_modes(cdb, list, length, &after);
+    if (outcome)
+        return outcome;
+
+    if ((before ^ after) & STORED_MODES) {
+        /* Storing flushes the writes before it. Those that come meanwhile must flush themselves. */
+        set_modes(nexus, before | (after & SCSI_MODE_WRITE_THROUGH));
+        int result = store_modes(nexus->volume, after);
+        if (result) {
+            set_modes(nexus, before);
+            log_limited(LOG_LEVEL_ERROR, "iscsi: cannot store the modes of volume %s: %s",
+                        unit->name, strerror(-result));
+            return SCSI_WRITE_ERROR;
+        }
+    }
+    set_modes(nexus, after);
+    return SCSI_GOOD;
 }
 
 void iscsi_unit_reset_modes(struct iscsi_nexus *nexus)
 {
     SCOPED_LOCK(&nexus->unit->lock);
-    nexus->unit->modes = 0;
+    nexus->unit->modes &= STORED_MODES;
     publish(nexus->unit, nexus->volume);
 }
 

@@ -35,7 +35,7 @@ struct iscsi_unit {
     unsigned references;
     char name[EXPORT_NAME_BYTES];
 
-    /* Puts changes of `persistent` in order. It is held while they are stored, so by no loop. */
+    /* Orders changes of `modes` and `persistent`. Held while they are stored, so by no loop. */
     pthread_mutex_t change_lock;
 
     pthread_mutex_t lock; /* all below */
@@ -61,8 +61,10 @@ struct iscsi_nexus *iscsi_unit_find(struct iscsi_unit *unit, uint64_t id);
 /* Adds every other nexus of the unit to the sweep. */
 void iscsi_unit_sweep_others(struct iscsi_nexus *nexus, struct iscsi_sweep *sweep);
 
+/* Blocks until the change is durable. */
 scsi_outcome iscsi_unit_select_modes(struct iscsi_nexus *nexus, const uint8_t *cdb,
                                      const uint8_t *list, size_t length);
+/* Those that are stored stay. */
 void iscsi_unit_reset_modes(struct iscsi_nexus *nexus);
 
 scsi_outcome iscsi_unit_reserve(struct iscsi_nexus *nexus);

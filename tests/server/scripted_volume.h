@@ -23,7 +23,8 @@ static struct volume {
     atomic_int bad_error;
     _Atomic enum volume_fence fence;
     atomic_int every_error; /* of all requests, and of storing a property */
-    char *_Atomic stored;   /* the one property whose key begins with a dot */
+    char *_Atomic stored;   /* the property ".reservations" */
+    char *_Atomic stored_modes;
     atomic_uint open_count, waiting_count, fua_count, flush_count;
     _Atomic uint64_t pins, dice;
     pthread_mutex_t gate; /* while the test holds it, nothing that left the loop completes */
@@ -135,16 +136,21 @@ bool volume_is_read_only(const struct volume *volume)
     return false;
 }
 
+static char *_Atomic *scripted_property(struct volume *volume, const char *key)
+{
+    return strcmp(key, ".modes") == 0 ? &volume->stored_modes : &volume->stored;
+}
+
 char *volume_get_property(struct volume *volume, const char *key)
 {
-    return key[0] == '.' && volume->stored ? must_strdup(volume->stored) : NULL;
+    const char *value = *scripted_property(volume, key);
+    return key[0] == '.' && value ? must_strdup(value) : NULL;
 }
 
 int volume_store_property(struct volume *volume, const char *key, const char *value)
 {
-    (void)key;
     if (!volume->every_error)
-        free(atomic_exchange(&volume->stored, value ? must_strdup(value) : NULL));
+        free(atomic_exchange(scripted_property(volume, key), value ? must_strdup(value) : NULL));
     return volume->every_error;
 }
 

@@ -92,6 +92,7 @@ static int tear_down(void **state)
     workers_destroy(scripted.workers);
     mutex_destroy(&scripted.gate);
     free(scripted.stored);
+    free(scripted.stored_modes);
     free(scripted.bytes);
     return 0;
 }
@@ -338,6 +339,48 @@ static void durability_reaches_the_volume(void **state)
     assert_int_equal(scripted.flush_count, 1);
 }
 
+static scsi_outcome select_modes(bool write_cache, bool write_protect)
+{
+    uint8_t list[36] = {[4] = 0x08, 18, [24] = 0x0a, 10, 0, 0x10, 0, 0x40, 0, 0, 0xff, 0xff};
+    list[4 + 2] = write_cache ? 0x04 : 0;
+    list[24 + 4] = write_protect ? 0x08 : 0;
+    return initiator_put(a, CDB(0x15, 0x10, 0, 0, sizeof list), list, sizeof list);
+}
+
+static bool writes_through(void)
+{
+    unsigned before = scripted.fua_count;
+    assert_int_equal(initiator_put(a, CDB_WRITE(0, 1), ones, SECTOR_BYTES), SCSI_GOOD);
+    return scripted.fua_count > before;
+}
+
+static void modes_that_guard_data_are_kept(void **state)
+{
+    (void)state;
+    scripted.every_error = -EIO;
+    assert_int_equal(select_modes(false, false), SCSI_WRITE_ERROR);
+    scripted.every_error = 0;
+    assert_false(writes_through());
+
+    assert_int_equal(select_modes(false, false), SCSI_GOOD);
+    initiator_expect(a, ISCSI_MANAGEMENT_RESPONSE, initiator_manage(a, UNIT_RESET, 0));
+    assert_int_not_equal(initiator_run(a, CDB_TEST_READY), SCSI_GOOD);
+    assert_true(writes_through());
+    stop();
+    start(0);
+    assert_true(writes_through());
+
+    assert_int_equal(select_modes(true, true), SCSI_GOOD);
+    stop();
+    start(0);
+    assert_int_equal(initiator_put(a, CDB_WRITE(0, 1), ones, SECTOR_BYTES),
+                     SCSI_SOFTWARE_WRITE_PROTECTED);
+    assert_int_equal(select_modes(true, false), SCSI_GOOD);
+    stop();
+    start(0);
+    assert_false(writes_through());
+}
+
 static void failures_are_reported(void **state)
 {
     (void)state;
@@ -433,6 +476,7 @@ int main(void)
                                         tear_down),
         cmocka_unit_test_setup_teardown(spilled_data_joins_the_rest, set_up, tear_down),
         cmocka_unit_test_setup_teardown(durability_reaches_the_volume, set_up, tear_down),
+        cmocka_unit_test_setup_teardown(modes_that_guard_data_are_kept, set_up, tear_down),
         cmocka_unit_test_setup_teardown(failures_are_reported, set_up, tear_down),
         cmocka_unit_test_setup_teardown(initiator_that_owes_data_is_dropped, set_up, tear_down),
         cmocka_unit_test_setup_teardown(random_pdus_leave_nothing_behind, set_up, tear_down),
