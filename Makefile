@@ -76,7 +76,8 @@ $(BUILD)/libsupport.a: $(call objects,$(TEST_SUPPORT))
 $(PROGRAMS): $(BUILD)/%: $(BUILD)/obj/server/%.o $(BUILD)/libstrided.a
 	$(CC) $(ALL_CFLAGS) $(LDFLAGS) $^ $(LIBS) -o $@
 
-$(TESTS) $(FUZZERS): $(BUILD)/%: $(BUILD)/obj/%.o $(BUILD)/libsupport.a $(BUILD)/libstrided.a
+$(TESTS) $(FUZZERS): $(BUILD)/%: $(BUILD)/obj/%.o $(BUILD)/obj/tests/support/testing.o \
+        $(BUILD)/libsupport.a $(BUILD)/libstrided.a
 	@mkdir -p $(@D)
 	$(CC) $(ALL_CFLAGS) $(LDFLAGS) $^ $(LIBS) $(TEST_LIBS) -o $@
 $(FUZZERS): TEST_LIBS += -fsanitize=fuzzer

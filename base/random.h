@@ -1,9 +1,12 @@
 #pragma once
 
-#include "base/util.h"
+#include "base/runtime.h"
 
 /* Unpredictable bytes, for identities and secrets. */
-void random_bytes(void *to, size_t length);
+static inline void random_bytes(void *to, size_t length)
+{
+    runtime()->random_bytes(to, length);
+}
 
 /* A repeatable sequence (SplitMix64), for simulations and tests. Any seed will do. */
 struct prng {

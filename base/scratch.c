@@ -15,8 +15,8 @@ struct spare {
     size_t size;
 };
 
-static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER; /* guards the next two; innermost */
-static struct list spares = {&spares, &spares};          /* the latest first */
+static struct mutex lock = MUTEX_INITIALIZER;   /* guards the next two; innermost */
+static struct list spares = {&spares, &spares}; /* the latest first */
 static size_t spare_bytes;
 
 /* Two sizes for each power of two, so that a buffer is likely to fit again. */

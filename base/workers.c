@@ -7,12 +7,12 @@ struct workers {
     char *name;
     unsigned most_threads;
 
-    pthread_mutex_t lock; /* guards the rest */
-    pthread_cond_t posted;
+    struct mutex lock; /* guards the rest */
+    struct condition posted;
     struct list jobs;
     unsigned queued, idle, started;
     bool stopping;
-    pthread_t *threads;
+    struct thread *threads;
 };
 
 static void *run_jobs(void *argument)

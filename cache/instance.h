@@ -22,7 +22,7 @@ struct stage_gates {
 };
 
 struct stream_lock {
-    _Alignas(CACHE_LINE_BYTES) pthread_mutex_t lock;
+    _Alignas(CACHE_LINE_BYTES) struct mutex lock;
 };
 
 struct instance {
@@ -40,8 +40,8 @@ struct instance {
 
     struct stream_lock stream_locks[STREAM_PARTS];
 
-    pthread_mutex_t gate_lock; /* guards the rest; no other lock is taken under it */
-    pthread_cond_t stages_ended;
+    struct mutex gate_lock; /* guards the rest; no other lock is taken under it */
+    struct condition stages_ended;
     uint64_t running_stages;
     struct stage_gates demand, prestage;
 };

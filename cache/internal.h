@@ -30,7 +30,7 @@ struct volume_counters {
 /* Spaces requests out to a volume's limits. */
 struct volume_pace {
     _Atomic bool limited;
-    pthread_mutex_t lock; /* guards the rest */
+    struct mutex lock; /* guards the rest */
     uint64_t requests_per_s, bytes_per_s;
     uint64_t requests_due_ns, bytes_due_ns;
 };
@@ -74,12 +74,12 @@ struct storage {
     struct instance *instances[STORAGE_CACHES_MAX];
     unsigned instance_slots;
 
-    pthread_mutex_t admin_lock;    /* one administrative change at a time; taken first of all */
-    pthread_mutex_t logs_lock;     /* keeps stride logs open through a blocking call; taken next */
+    struct mutex admin_lock;       /* one administrative change at a time; taken first of all */
+    struct mutex logs_lock;        /* keeps stride logs open through a blocking call; taken next */
     struct list retired_instances; /* deleted, but pins and stages may still name them */
 
-    pthread_mutex_t volumes_lock; /* guards the rest; taken before the catalog's */
-    pthread_cond_t volume_closed;
+    struct mutex volumes_lock; /* guards the rest; taken before the catalog's */
+    struct condition volume_closed;
     struct volume **volumes; /* sorted by name */
     size_t volume_count;
 };

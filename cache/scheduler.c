@@ -8,11 +8,11 @@
 
 struct scheduler {
     struct storage *storage;
-    pthread_t thread;
+    struct thread thread;
     _Atomic uint64_t turn; /* changes under the lock */
 
-    _Alignas(CACHE_LINE_BYTES) pthread_mutex_t lock; /* guards the rest; innermost */
-    pthread_cond_t work, turn_ended;
+    _Alignas(CACHE_LINE_BYTES) struct mutex lock; /* guards the rest; innermost */
+    struct condition work, turn_ended;
     struct list ready, for_turn;
     struct list timed; /* the soonest first */
     uint64_t turn_due_ns, waits;

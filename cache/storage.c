@@ -28,8 +28,8 @@ static struct storage *create(const struct storage_config *config)
 {
     struct storage *storage = must_calloc(1, sizeof *storage);
     storage->config = config;
-    mutex_init(&storage->admin_lock);
-    mutex_init(&storage->logs_lock);
+    mutex_init_long(&storage->admin_lock);
+    mutex_init_long(&storage->logs_lock);
     mutex_init(&storage->volumes_lock);
     condition_init(&storage->volume_closed);
     list_init(&storage->retired_instances);

@@ -3,6 +3,7 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "base/lock.h"
 #include "base/text.h"
 #include "replay/replay.h"
 #include "server/daemon/subcommands.h"
@@ -69,6 +70,8 @@ static int run(int argc, char **argv)
 int main(int argc, char **argv)
 {
     signal(SIGXFSZ, SIG_IGN); /* a limit on file sizes becomes an error that is reported */
+    if (getenv("STRIDED_CHECK_LOCKS"))
+        locks_check();
     int status = run(argc, argv);
     if (fflush(stdout) || ferror(stdout)) {
         log_error("cannot write the output: %s", strerror(errno));

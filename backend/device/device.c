@@ -59,8 +59,8 @@ void device_close(struct device *device)
         device->driver->abandon(device->state);
     if (!hangs)
         destroy_when_idle(device);
-    else if (pthread_detach(thread_start("device-close", destroy_when_idle, device)))
-        log_fatal("cannot detach a thread");
+    else
+        thread_detach(thread_start("device-close", destroy_when_idle, device));
 }
 
 void device_set_timeout(struct device *device, unsigned timeout_ms)

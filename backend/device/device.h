@@ -5,6 +5,7 @@
  */
 #pragma once
 
+#include "base/completion.h"
 #include "base/error.h"
 #include "base/list.h"
 #include "base/stats.h"
@@ -37,23 +38,25 @@ struct device_io {
     unsigned depth;      /* if not 0: starts only while fewer of its class are in flight */
     unsigned timeout_ms; /* if not 0: a timeout of its own, which counts queueing too */
     bool durable;        /* a write that is durable once done, whatever becomes of others */
-    /* Runs on any thread, with no lock held. It may submit more, but must not wait for I/O. */
-    void (*done)(struct device_io *io);
-    void *context;
-    int error; /* 0 or a negative errno */
+    struct completion completion;
 
     /* The device's own. */
     struct list link;
     uint64_t submitted_ns;
 };
 
+static inline struct device_io *device_io_of(struct completion *completion)
+{
+    return container_of(completion, struct device_io, completion);
+}
+
 /*
- * Never blocks, and never calls `done` before it returns on the calling thread. Once a flush has
+ * Never blocks, and never completes `io` before it returns on the calling thread. Once a flush has
  * failed, all later ones fail: the writes that it lost do not come back.
  */
 void device_submit(struct device *device, struct device_io *io);
 
-/* Submits `io` and waits for it, on the calling thread where it can. Sets `done` and `context`. */
+/* Submits `io` and waits for it, on the calling thread where it can. Sets its completion. */
 int device_perform(struct device *device, struct device_io *io);
 /* Blocking forms, in class IO_CLIENT. */
 int device_read(struct device *device, uint64_t offset, void *data, size_t length);

@@ -1,14 +1,13 @@
 /* Hands requests to a driver's own thread, which sleeps on a descriptor. */
 #pragma once
 
-#include <pthread.h>
-
 #include "backend/device/driver.h"
+#include "base/thread.h"
 
 struct inbox {
     int bell; /* an eventfd, readable when there is news */
 
-    pthread_mutex_t lock; /* guards the rest */
+    struct mutex lock; /* guards the rest */
     struct list requests;
     bool asleep, closing;
 };

@@ -37,15 +37,15 @@ struct device {
     _Atomic int flush_error; /* set under `lock` */
     struct io_counters counters[IO_DISCARD + 1];
 
-    pthread_mutex_t lock; /* guards the rest */
+    struct mutex lock; /* guards the rest */
     struct io_queue queue;
     struct list flushes; /* all are answered by the next flush that starts */
     bool flushing;
     struct list free_slots, busy_slots;
     unsigned timeout_ms;
 
-    pthread_cond_t watch; /* wakes the watchdog, and whoever waits to close */
-    pthread_t watchdog;
+    struct condition watch; /* wakes the watchdog, and whoever waits to close */
+    struct thread watchdog;
     uint64_t watchdog_wakes_ns;
     bool has_watchdog, closing;
 

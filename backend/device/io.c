@@ -20,8 +20,8 @@ static bool moves_data(enum io_kind kind)
 static void count(struct device *device, const struct device_io *io)
 {
     struct io_counters *counters = &device->counters[io->kind];
-    counter_add(io->error ? &counters->errors : &counters->requests, 1);
-    if (!io->error && io->kind != IO_FLUSH)
+    counter_add(io->completion.error ? &counters->errors : &counters->requests, 1);
+    if (!io->completion.error && io->kind != IO_FLUSH)
         counter_add(&counters->bytes, io->length);
     histogram_record(&counters->latency, clock_now_ns() - io->submitted_ns);
     device->load--;
@@ -31,9 +31,9 @@ void device_answer(struct device *device, struct list *callers, int error)
 {
     for (struct list *link; (link = list_pop(callers));) {
         struct device_io *io = container_of(link, struct device_io, link);
-        io->error = error;
+        io->completion.error = error;
         count(device, io);
-        io->done(io);
+        completion_finish(&io->completion, error);
     }
 }
 
@@ -225,36 +225,28 @@ static void perform_in_place(struct device *device, struct device_io *io,
     struct driver_request request = request_for(device, io);
     int error = device->driver->perform(device->state, &request);
     mutex_lock(&device->lock);
-    io->error = finish(device, &request, ticket, error);
+    io->completion.error = finish(device, &request, ticket, error);
     struct slot *to_start = dispatch(device, clock_now_ns());
     mutex_unlock(&device->lock);
     start_slots(device, to_start);
     count(device, io);
 }
 
-static void open_latch(struct device_io *io)
-{
-    latch_done(io->context, io->error);
-}
-
 int device_perform(struct device *device, struct device_io *io)
 {
     struct io_ticket ticket = {0};
+    assert_may_block();
     if (begin_in_place(device, io, &ticket)) {
         perform_in_place(device, io, &ticket);
-        if (!io->error && needs_flush(device, io))
-            io->error = device_flush(device);
-        return io->error;
+        if (!io->completion.error && needs_flush(device, io))
+            io->completion.error = device_flush(device);
+        return io->completion.error;
     }
     struct latch latch;
     latch_init(&latch);
-    latch_add(&latch);
-    io->done = open_latch;
-    io->context = &latch;
+    latch_expect(&latch, &io->completion);
     device_submit(device, io);
-    int error = latch_finish(&latch);
-    io->context = NULL;
-    return error;
+    return latch_finish(&latch);
 }
 
 int device_read(struct device *device, uint64_t offset, void *data, size_t length)

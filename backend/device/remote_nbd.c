@@ -37,7 +37,7 @@ struct remote {
     char *uri;
     struct export_facts facts;
     struct inbox inbox;
-    pthread_t thread;
+    struct thread thread;
     _Atomic bool abandoned;
 
     /* The thread's own. */

@@ -20,7 +20,7 @@ static int copy_span(struct device *device, uint64_t offset, unsigned timeout_ms
                            .data = data,
                            .timeout_ms = timeout_ms};
     if (device_perform(device, &io) || bytes_are_zero(data, length))
-        return io.error;
+        return io.completion.error;
     *blank = false;
     return pwrite(file, data, length, (off_t)offset) == (ssize_t)length ? 0 : -ENOMEM;
 }

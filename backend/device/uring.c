@@ -24,7 +24,7 @@ struct uring {
     int file;
     struct io_uring ring;
     struct inbox inbox;
-    pthread_t thread;
+    struct thread thread;
 };
 
 static struct io_uring_sqe *next_entry(struct uring *uring)

@@ -15,13 +15,13 @@ struct journal {
     uint32_t salt, epoch;
     uint64_t epoch_start;
     bool started;
-    pthread_t writer;
+    struct thread writer;
 
     struct anchor anchor; /* as last written; belongs to the caller of journal_release() */
     uint8_t last_block[SEGMENT_BYTES]; /* from replay: the bytes before the head in its block */
 
-    _Alignas(CACHE_LINE_BYTES) pthread_mutex_t lock; /* guards the rest */
-    pthread_cond_t work, room;
+    _Alignas(CACHE_LINE_BYTES) struct mutex lock; /* guards the rest */
+    struct condition work, room;
     uint64_t tail, durable, head, client_head, checkpoint;
     uint64_t wanted;       /* somebody waits until this is durable */
     uint64_t next_filling; /* the head at which on_filling is due */

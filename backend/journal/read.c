@@ -49,13 +49,14 @@ static void try_mirrors(struct journal_read *read)
     finish(read, NULL, -EIO);
 }
 
-static void on_mirror_read(struct device_io *io)
+static void on_mirror_read(struct completion *completion)
 {
+    struct device_io *io = device_io_of(completion);
     struct journal_read *read = container_of(io, struct journal_read, io);
     struct journal *journal = read->journal;
 
     counter_add(&journal->read_bytes, io->length);
-    if (!io->error && finish_if_whole(read))
+    if (!io->completion.error && finish_if_whole(read))
         return;
     if (read->position < journal_get_state(journal).tail) {
         finish(read, NULL, -ESTALE);
@@ -78,7 +79,7 @@ void journal_read(struct journal *journal, struct journal_read *read)
         .offset = journal_offset_of(journal, from),
         .length = length,
         .data = scratch_take(length),
-        .done = on_mirror_read,
+        .completion.done = on_mirror_read,
     };
     if (!copy_from_buffer(journal, read) || !finish_if_whole(read))
         try_mirrors(read);

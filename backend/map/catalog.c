@@ -19,10 +19,9 @@ struct catalog *catalog_create(struct pool *pool, const struct catalog_hooks *ho
     catalog->reader_count = (unsigned)min_u64(thread_slot_count(), READER_LOCKS_MAX);
     catalog->readers = must_calloc_lines(catalog->reader_count, sizeof *catalog->readers);
     for (unsigned i = 0; i < catalog->reader_count; i++)
-        catalog->readers[i].lock =
-            (pthread_rwlock_t)PTHREAD_RWLOCK_WRITER_NONRECURSIVE_INITIALIZER_NP;
-    mutex_init(&catalog->changing_lock);
-    mutex_init(&catalog->saving_lock);
+        rwlock_init(&catalog->readers[i].lock);
+    mutex_init_long(&catalog->changing_lock);
+    mutex_init_long(&catalog->saving_lock);
     mutex_init(&catalog->saved_lock);
     condition_init(&catalog->requested);
     list_init(&catalog->freeing_slabs);
@@ -86,37 +85,31 @@ void catalog_destroy(struct catalog *catalog)
     free(catalog);
 }
 
-static void must_succeed(int code)
-{
-    if (code)
-        log_fatal("cannot use the catalog's lock: %s", strerror(code));
-}
-
-static pthread_rwlock_t *own_lock(struct catalog *catalog)
+static struct rwlock *own_lock(struct catalog *catalog)
 {
     return &catalog->readers[thread_slot() % READER_LOCKS_MAX].lock;
 }
 
 void catalog_read_lock(struct catalog *catalog)
 {
-    must_succeed(pthread_rwlock_rdlock(own_lock(catalog)));
+    rwlock_lock_shared(own_lock(catalog));
 }
 
 void catalog_read_unlock(struct catalog *catalog)
 {
-    must_succeed(pthread_rwlock_unlock(own_lock(catalog)));
+    rwlock_unlock(own_lock(catalog));
 }
 
 void catalog_exclude_readers(struct catalog *catalog)
 {
     for (unsigned i = 0; i < catalog->reader_count; i++)
-        must_succeed(pthread_rwlock_wrlock(&catalog->readers[i].lock));
+        rwlock_lock_alone(&catalog->readers[i].lock);
 }
 
 void catalog_admit_readers(struct catalog *catalog)
 {
     for (unsigned i = 0; i < catalog->reader_count; i++)
-        must_succeed(pthread_rwlock_unlock(&catalog->readers[i].lock));
+        rwlock_unlock(&catalog->readers[i].lock);
 }
 
 void catalog_write_lock(struct catalog *catalog)

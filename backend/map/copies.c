@@ -20,8 +20,8 @@ struct copying {
     struct copy copies[CHECKPOINT_COPIES];
     _Atomic unsigned holders;
 
-    pthread_mutex_t lock; /* guards the rest */
-    pthread_cond_t ended;
+    struct mutex lock; /* guards the rest */
+    struct condition ended;
     unsigned pending;
     int result;
 };

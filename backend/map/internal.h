@@ -122,7 +122,7 @@ enum growth {
 };
 
 struct reader_lock {
-    _Alignas(CACHE_LINE_BYTES) pthread_rwlock_t lock;
+    _Alignas(CACHE_LINE_BYTES) struct rwlock lock;
 };
 
 struct catalog {
@@ -134,7 +134,7 @@ struct catalog {
 
     /* The first step of the write lock. Held alone, it keeps the state still but lets readers in.
      */
-    _Alignas(CACHE_LINE_BYTES) pthread_mutex_t changing_lock;
+    _Alignas(CACHE_LINE_BYTES) struct mutex changing_lock;
     struct table volumes;
     uint32_t next_volume_number;
     struct slab **slabs; /* by number; 0 is never used */
@@ -153,16 +153,16 @@ struct catalog {
     struct encoder unsaved; /* the changes since the last checkpoint was cut; `changing_lock` */
     uint64_t unsaved_from;  /* the position of their first; `changing_lock` */
 
-    pthread_mutex_t saving_lock; /* one checkpoint at a time; taken before the others */
+    struct mutex saving_lock; /* one checkpoint at a time; taken before the others */
     uint64_t last_sequence, last_image_bytes;
     struct workers *copiers;
 
-    pthread_mutex_t saved_lock; /* guards the rest; taken after the others */
-    pthread_cond_t requested;
+    struct mutex saved_lock; /* guards the rest; taken after the others */
+    struct condition requested;
     struct catalog_saved saved;
     uint64_t checkpoints, checkpoint_bytes;
     bool checkpoint_wanted, stopping, has_saver;
-    pthread_t saver;
+    struct thread saver;
 };
 
 /* catalog.c */

@@ -5,6 +5,7 @@
 
 #include "backend/device/signature.h"
 #include "backend/pool/internal.h"
+#include "base/clock.h"
 #include "base/memory.h"
 #include "base/size.h"
 #include "base/workers.h"
@@ -51,7 +52,7 @@ static void run_probe(struct job *job)
     if (disk->label.verdict == LABEL_VALID && !pool->read_only &&
         device_perform(disk->device, &flush))
         error_format(&disk->problem, EIO, "%s cannot be flushed: %s", disk->path,
-                     strerror(-flush.error));
+                     strerror(-flush.completion.error));
 }
 
 static struct disk *find_path(struct list *disks, const char *path)
@@ -169,7 +170,7 @@ static void close_disk(struct disk *disk)
     if (disk->device) {
         /* Reads of a journal mirror may outlast its seat. They end, or time out. */
         while (device_load(disk->device))
-            usleep(IDLE_POLL_US);
+            thread_sleep(IDLE_POLL_US * NS_PER_US);
         device_close(disk->device);
     }
     topology_free(disk->label.topology);

@@ -52,22 +52,22 @@ struct pool {
     _Atomic unsigned rank_count;
 
     /* Only its holder adds or removes disks and seats, so it may read `disks` freely. */
-    pthread_mutex_t admin_lock;
+    struct mutex admin_lock;
     bool has_begun; /* the labels know of this run and its journal */
     bool running;   /* pool_start() has succeeded */
     struct retry retries[POOL_RANKS_MAX];
 
-    pthread_mutex_t label_lock;
+    struct mutex label_lock;
     struct run run; /* with the last generation that was tried; `id` is 0 until one was */
 
     /* To change these takes `label_lock` too; to read them, either lock will do. */
-    pthread_mutex_t view_lock;
+    struct mutex view_lock;
     struct topology *topology;
     struct list disks;
 
     /* Under `view_lock` alone. */
-    pthread_cond_t wake_keeper;
-    pthread_t keeper;
+    struct condition wake_keeper;
+    struct thread keeper;
     bool stopping, copying_journal, deploying;
     uint64_t alarms, alarms_handled; /* each is a reason to see whether a spare is due */
 };

@@ -22,8 +22,8 @@ struct journal_area {
     struct journal_area_description given;
     _Atomic uint64_t read_errors[JOURNAL_MIRRORS_MAX];
 
-    pthread_mutex_t lock; /* guards the rest */
-    pthread_cond_t changed;
+    struct mutex lock; /* guards the rest */
+    struct condition changed;
     struct device *devices[PLACES]; /* those that take writes */
     int incoming_error;
     uint64_t changes, recorded_changes; /* to the set of whole mirrors */
@@ -109,11 +109,6 @@ static bool overlap(const struct span *a, const struct span *b)
     return a->offset < b->end && b->offset < a->end;
 }
 
-static void count_down(struct device_io *io)
-{
-    latch_done(io->context, 0);
-}
-
 /* Returns the set of devices that failed. The last is written on the calling thread. */
 static unsigned write_devices(struct device *const *devices, unsigned set,
                               const struct device_io *model, int *errors)
@@ -126,16 +121,14 @@ static unsigned write_devices(struct device *const *devices, unsigned set,
         if (set >> i == 1) {
             device_perform(devices[i], &ios[i]);
         } else if (set >> i & 1) {
-            ios[i].done = count_down;
-            ios[i].context = &latch;
-            latch_add(&latch);
+            latch_expect(&latch, &ios[i].completion);
             device_submit(devices[i], &ios[i]);
         }
     }
     latch_finish(&latch);
     unsigned failed = 0;
     for (unsigned i = 0; i < PLACES; i++) {
-        errors[i] = ios[i].error;
+        errors[i] = ios[i].completion.error;
         failed |= (unsigned)(errors[i] != 0) << i;
     }
     return failed;
@@ -218,15 +211,15 @@ struct mirror_read {
     _Atomic uint64_t *errors;
 };
 
-static void mirror_read_done(struct device_io *io)
+static void mirror_read_done(struct completion *completion)
 {
-    struct mirror_read *read = container_of(io, struct mirror_read, io);
+    struct mirror_read *read = container_of(completion, struct mirror_read, io.completion);
     struct device_io *caller = read->caller;
-    caller->error = io->error;
-    if (io->error)
+    int error = completion->error;
+    if (error)
         counter_add(read->errors, 1);
     free(read);
-    caller->done(caller);
+    completion_finish(&caller->completion, error);
 }
 
 int journal_area_submit_read(struct journal_area *area, unsigned mirror, struct device_io *io)
@@ -241,7 +234,7 @@ int journal_area_submit_read(struct journal_area *area, unsigned mirror, struct 
                                   .offset = area->given.offset + io->offset,
                                   .length = io->length,
                                   .data = io->data,
-                                  .done = mirror_read_done};
+                                  .completion.done = mirror_read_done};
     read->caller = io;
     read->errors = &area->read_errors[mirror];
     device_submit(device, &read->io);

@@ -79,7 +79,7 @@ static struct label read_copy(struct device *device, unsigned copy, unsigned tim
                                .data = data,
                                .timeout_ms = timeout_ms};
         if (device_perform(device, &io))
-            return (struct label){.verdict = LABEL_UNREADABLE, .error = io.error};
+            return (struct label){.verdict = LABEL_UNREADABLE, .error = io.completion.error};
         struct label label = label_parse(data, length);
         size_t whole = round_up(load_le32(data + AT_LENGTH), SEGMENT_BYTES);
         if (label.verdict != LABEL_DAMAGED || whole <= length || whole > LABEL_COPY_BYTES)
@@ -118,11 +118,12 @@ static void write_next_copy(struct label_write *write)
     device_submit(write->device, &write->io);
 }
 
-static void copy_written(struct device_io *io)
+static void copy_written(struct completion *completion)
 {
+    struct device_io *io = device_io_of(completion);
     struct label_write *write = container_of(io, struct label_write, io);
-    write->error = io->error;
-    if (!io->error) {
+    write->error = io->completion.error;
+    if (!io->completion.error) {
         *write->best_copy = !*write->best_copy;
         if (--write->copies_left) {
             write_next_copy(write);
@@ -130,7 +131,7 @@ static void copy_written(struct device_io *io)
         }
     }
     free(io->data);
-    latch_done(io->context, 0);
+    latch_done(completion->context, 0);
 }
 
 void label_write_start(struct label_write *write, uint8_t *data, size_t length, unsigned timeout_ms,
@@ -141,8 +142,7 @@ void label_write_start(struct label_write *write, uint8_t *data, size_t length, 
                                    .data = data,
                                    .timeout_ms = timeout_ms,
                                    .durable = true,
-                                   .done = copy_written,
-                                   .context = latch};
+                                   .completion = {.done = copy_written, .context = latch}};
     write->copies_left = LABEL_COPIES;
     latch_add(latch);
     write_next_copy(write);

@@ -4,6 +4,7 @@
 #include <unistd.h>
 
 #include "backend/pool/internal.h"
+#include "base/clock.h"
 #include "base/log.h"
 #include "base/memory.h"
 
@@ -129,7 +130,7 @@ static void look_for(struct pool *pool, const struct topology *topology, unsigne
     disks_probe(pool, &paths);
     for (unsigned tries = 1; tries < LET_GO_TRIES && any_is_locked(pool, rank, wanted); tries++) {
         disks_sweep(pool);
-        usleep(LET_GO_PAUSE_US);
+        thread_sleep(LET_GO_PAUSE_US * NS_PER_US);
         disks_probe(pool, &paths);
     }
     path_list_free(&paths);

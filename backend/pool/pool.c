@@ -16,8 +16,8 @@ struct pool *pool_create(const struct pool_config *config, bool read_only)
     pool->on_event = config->on_event;
     pool->event_context = config->event_context;
     config_collect_paths(config, &pool->listed);
-    mutex_init(&pool->admin_lock);
-    mutex_init(&pool->label_lock);
+    mutex_init_long(&pool->admin_lock);
+    mutex_init_long(&pool->label_lock);
     mutex_init(&pool->view_lock);
     condition_init(&pool->wake_keeper);
     list_init(&pool->disks);

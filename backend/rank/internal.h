@@ -59,7 +59,7 @@ struct rank_progress {
     uint64_t resync_row, scrub_row, scrub_mismatches, scrub_unreadable_bytes;
     enum rank_task measured; /* the task that the next three describe */
     uint64_t done_bytes, total_bytes, began_ns;
-    pthread_t thread;
+    struct thread thread;
 };
 
 struct rank {
@@ -87,9 +87,9 @@ struct rank {
     uint8_t *record_buffer;
 
     /* Held from reading `record` to storing its successor, across the hook. No read takes it. */
-    pthread_mutex_t record_lock;
-    pthread_mutex_t lock;
-    pthread_cond_t changed;
+    struct mutex record_lock;
+    struct mutex lock;
+    struct condition changed;
     struct rank_record record; /* changes under both locks; either is enough to read it */
     struct rank_progress progress;
 };

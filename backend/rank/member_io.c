@@ -9,11 +9,12 @@ static void leave_member(struct rank *rank, struct member *member)
     }
 }
 
-static void on_device_done(struct device_io *device_io)
+static void on_device_done(struct completion *completion)
 {
+    struct device_io *device_io = device_io_of(completion);
     struct member_io *io = container_of(device_io, struct member_io, io);
     struct member *member = &io->rank->members[io->member];
-    int error = device_io->error;
+    int error = completion->error;
     device_io->offset -= member->region.offset;
     if (error && device_io->kind == IO_READ)
         counter_add(&member->read_errors, 1);
@@ -34,20 +35,20 @@ void member_submit(struct member_io *io)
     if (member->away ||
         (io->io.kind == IO_READ && (end - 1) / STRIP_BYTES >= member->current_rows)) {
         leave_member(io->rank, member);
-        io->io.error = -ENODEV;
+        io->io.completion.error = -ENODEV;
         io->done(io);
         return;
     }
     if (io->io.kind != IO_FLUSH)
         atomic_store_explicit(&member->head, end, memory_order_relaxed);
     io->io.offset += member->region.offset;
-    io->io.done = on_device_done;
+    io->io.completion.done = on_device_done;
     device_submit(member->region.device, &io->io);
 }
 
 static void open_latch(struct member_io *io)
 {
-    latch_done(io->context, io->io.error);
+    latch_done(io->context, io->io.completion.error);
 }
 
 static void submit_with_latch(struct member_io *io, struct latch *latch)

@@ -5,8 +5,8 @@
 #include "base/thread.h"
 
 struct range_lock {
-    pthread_mutex_t lock; /* guards `holds` */
-    pthread_cond_t released;
+    struct mutex lock; /* guards `holds` */
+    struct condition released;
     struct list holds; /* granted and waiting, oldest first */
 };
 

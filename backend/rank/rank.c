@@ -64,7 +64,7 @@ struct rank *rank_create(const struct rank_description *description)
     range_lock_init(&rank->claims);
     range_lock_init(&rank->turn);
     range_lock_init(&rank->flux);
-    mutex_init(&rank->record_lock);
+    mutex_init_long(&rank->record_lock);
     mutex_init(&rank->lock);
     condition_init(&rank->changed);
     init_members(rank, description);

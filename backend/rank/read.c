@@ -128,10 +128,10 @@ static void count_down(struct read_job *job)
 static void on_part_done(struct member_io *io)
 {
     struct read_job *job = io->context;
-    if (io->io.error)
+    if (io->io.completion.error)
         job->troubled = true;
     if (container_of(io, struct read_part, member_io)->bounces) {
-        if (!io->io.error)
+        if (!io->io.completion.error)
             scatter(job, io);
         scratch_give(io->io.data, io->io.length);
     }

@@ -31,8 +31,8 @@ struct stripe_log {
     struct shelf shelves[STRIPE_KIND_COUNT];
     uint8_t *zeros; /* a block */
 
-    pthread_mutex_t lock; /* guards the rest */
-    pthread_cond_t changed;
+    struct mutex lock; /* guards the rest */
+    struct condition changed;
     struct list kept;
 };
 

@@ -99,13 +99,13 @@ static void collect_reads(struct window *window)
         const struct window_io *io = &window->ios[i];
         const struct device_io *device_io = &io->member_io.io;
         /* A flush tells a dead disk from a bad sector. */
-        if (device_io->error && !window->rank->read_only)
+        if (device_io->completion.error && !window->rank->read_only)
             members_flush(window->rank, 1U << io->member_io.member);
         unsigned count =
             divide_up(device_io->offset % STRIP_BYTES + device_io->length, STRIP_BYTES);
         for (unsigned index = io->first; index < io->first + count; index++) {
             struct strip *strip = window_strip(window, index, io->column);
-            if (device_io->error)
+            if (device_io->completion.error)
                 read_carefully(window, index, io->column);
             else
                 strip->valid |= strip->wanted;

@@ -155,7 +155,7 @@ int main(int argc, char **argv)
     for (int socket; (socket = accept(listener, NULL, NULL)) >= 0;) {
         struct client *client = must_calloc(1, sizeof *client);
         client->socket = socket;
-        pthread_detach(thread_start("floor", serve, client));
+        thread_detach(thread_start("floor", serve, client));
     }
     err(1, "cannot accept a connection");
 }

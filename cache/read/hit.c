@@ -19,8 +19,7 @@ void hit_consult_streams(struct volume *volume, struct stream_read *read,
                          struct stream_advice *advice)
 {
     struct instance *instance = volume->instance;
-    pthread_mutex_t *lock =
-        &instance->stream_locks[streams_part(volume->number, read->offset)].lock;
+    struct mutex *lock = &instance->stream_locks[streams_part(volume->number, read->offset)].lock;
 
     read->volume = volume->number;
     mutex_lock(lock);

@@ -5,8 +5,7 @@
  */
 #pragma once
 
-#include <pthread.h>
-
+#include "base/thread.h"
 #include "base/util.h"
 
 struct page_stack {
@@ -15,8 +14,8 @@ struct page_stack {
 };
 
 struct page_pool {
-    pthread_mutex_t *lock; /* the shard's; guards the rest */
-    uint64_t limit;        /* free pages that would take it past this go back to the system */
+    struct mutex *lock; /* the shard's; guards the rest */
+    uint64_t limit;     /* free pages that would take it past this go back to the system */
     uint64_t in_use;
     struct page_stack resident, untouched, chunks;
 };

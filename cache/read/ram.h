@@ -34,7 +34,7 @@ struct ram_counts {
 };
 
 struct ram_shard {
-    _Alignas(CACHE_LINE_BYTES) pthread_mutex_t lock; /* guards the rest */
+    _Alignas(CACHE_LINE_BYTES) struct mutex lock; /* guards the rest */
     struct table tracks, staging;
     struct ram_counts counts;
     struct instance *instance;

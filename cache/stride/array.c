@@ -78,7 +78,7 @@ static void note_result(struct stride_array *array, const struct array_io *io)
 {
     struct array_member *member = &array->members[io->device];
     enum io_kind kind = io->io.kind;
-    int error = io->io.error;
+    int error = io->io.completion.error;
     if (!error) {
         if (kind == IO_WRITE)
             counter_add(&array->written_bytes, io->io.length);
@@ -114,10 +114,10 @@ static void count_down(struct array_batch *batch)
         batch->done(batch);
 }
 
-static void finish_io(struct device_io *io)
+static void finish_io(struct completion *completion)
 {
-    struct array_batch *batch = io->context;
-    note_result(batch->array, container_of(io, struct array_io, io));
+    struct array_batch *batch = completion->context;
+    note_result(batch->array, container_of(completion, struct array_io, io.completion));
     count_down(batch);
 }
 
@@ -133,8 +133,7 @@ struct array_io *array_batch_add(struct array_batch *batch, unsigned device, enu
         .offset = length ? batch->array->space.regions[device].offset + offset : 0,
         .length = length,
         .data = data,
-        .done = finish_io,
-        .context = batch,
+        .completion = {.done = finish_io, .context = batch},
     };
     return io;
 }
@@ -177,7 +176,7 @@ void array_batch_submit(struct array_batch *batch, void (*done)(struct array_bat
     for (unsigned i = 0; i < batch->count; i++) {
         struct array_io *io = &batch->ios[i];
         if (array_has_failed(batch->array, io->device)) {
-            io->io.error = -ENODEV;
+            io->io.completion.error = -ENODEV;
             continue;
         }
         batch->pending++;

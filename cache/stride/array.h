@@ -56,7 +56,7 @@ struct array_io {
     unsigned device;
 };
 
-/* I/Os that run side by side. The caller looks at each `io.error`, and frees it with free(). */
+/* I/Os that run side by side. The caller looks at each one's error, and frees it with free(). */
 struct array_batch {
     struct stride_array *array;
     enum io_class class;

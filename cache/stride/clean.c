@@ -10,7 +10,7 @@
 static void let_others_in(struct stride_log *log)
 {
     mutex_unlock(&log->lock);
-    nanosleep(&(struct timespec){.tv_nsec = PAUSE_NS}, NULL);
+    thread_sleep(PAUSE_NS);
     mutex_lock(&log->lock);
 }
 

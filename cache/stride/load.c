@@ -30,7 +30,7 @@ static void read_area(struct stride_log *log, unsigned device, unsigned area, ui
         array_batch_add(batch, device, IO_READ, area * bytes + at, data + at, LEDGER_PIECE_BYTES);
     array_batch_run(batch);
     for (unsigned i = 0; i < batch->count; i++)
-        if (batch->ios[i].io.error)
+        if (batch->ios[i].io.completion.error)
             memset(batch->ios[i].io.data, 0, LEDGER_PIECE_BYTES);
 }
 
@@ -88,7 +88,7 @@ static void load_strip(struct stride_log *log, const struct ledger_entry *entry,
     struct summary summary;
     struct expected expected = {
         {is_expected}, log, {entry->stride, strip, 0}, entry->tag, &summary};
-    if ((io->io.error || !is_expected(&expected.judge, io->io.data)) &&
+    if ((io->io.completion.error || !is_expected(&expected.judge, io->io.data)) &&
         !array_recover(&log->array, expected.place, io->device, &expected.judge, io->io.data))
         return;
     for (unsigned i = 0; i < summary.count; i++)

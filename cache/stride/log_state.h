@@ -42,7 +42,7 @@ struct stride_log {
     struct stride_buffer *buffers;
     uint8_t *buffer_memory; /* the buffers', then one stride's for the cleaner */
     struct workers *repairers;
-    pthread_t writer, cleaner, committer;
+    struct thread writer, cleaner, committer;
     /* For each slot. The writer sets them before the stride is stored; none reads them earlier. */
     uint32_t *checksums;
     _Atomic bool in_service;
@@ -51,9 +51,9 @@ struct stride_log {
     struct ledger ledger;
     _Atomic uint64_t read_bytes, failed_reads, ledger_commits;
 
-    pthread_mutex_t lock; /* guards the policy and the rest */
-    pthread_cond_t wake_writer, wake_cleaner, wake_committer;
-    pthread_cond_t progress; /* a stride is stored, read or freed, or a commit has ended */
+    struct mutex lock; /* guards the policy and the rest */
+    struct condition wake_writer, wake_cleaner, wake_committer;
+    struct condition progress; /* a stride is stored, read or freed, or a commit has ended */
     struct stride_io *strides;
     struct list spare_buffers;
     uint64_t last_tag;

@@ -24,7 +24,7 @@ bool log_describe_copy(const struct stride_log *log, uint32_t slot, struct segme
 bool log_check_copy(struct stride_log *log, const struct segment_copy *copy,
                     const struct array_io *io, const void *data)
 {
-    if (io->io.error)
+    if (io->io.completion.error)
         return false;
     if (copy_is_right(&copy->judge, data))
         return true;

@@ -28,7 +28,7 @@ static bool recover_from_mirror(struct stride_array *array, struct stride_place 
         array_batch_add(batch, device, IO_READ, layout_row_offset(&array->layout, place), data,
                         SEGMENT_BYTES);
         array_batch_run(batch);
-        if (!batch->ios[0].io.error && judge->is_right(judge, data))
+        if (!batch->ios[0].io.completion.error && judge->is_right(judge, data))
             return true;
     }
     return false;
@@ -69,7 +69,7 @@ static uint32_t read_row(struct stride_array *array, struct stride_place place, 
     array_batch_run(batch);
     uint32_t usable = 0;
     for (unsigned i = 0; i < layout->devices; i++)
-        if (ios[i] && !ios[i]->io.error)
+        if (ios[i] && !ios[i]->io.completion.error)
             usable |= 1U << i;
     return usable;
 }

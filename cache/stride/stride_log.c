@@ -89,7 +89,8 @@ struct stride_log *stride_log_open(const struct log_space *space, uint64_t journ
 }
 
 /* Lets go of the lock meanwhile. */
-static void stop_thread(struct stride_log *log, pthread_t thread, bool *stop, pthread_cond_t *wake)
+static void stop_thread(struct stride_log *log, struct thread thread, bool *stop,
+                        struct condition *wake)
 {
     *stop = true;
     condition_signal(wake);

@@ -13,12 +13,12 @@
 
 struct reclaimer {
     struct storage *storage;
-    pthread_t thread;
+    struct thread thread;
     _Atomic bool has_waiters, progressed;
     _Atomic uint64_t moved_tracks, refusals;
 
-    pthread_mutex_t lock; /* guards the rest; innermost */
-    pthread_cond_t woken;
+    struct mutex lock; /* guards the rest; innermost */
+    struct condition woken;
     struct list waiters;
     bool stopping;
 };

@@ -13,7 +13,7 @@
 
 struct tail_keeper {
     struct storage *storage;
-    pthread_t thread;
+    struct thread thread;
     bool started;
 
     /* The thread's own. */
@@ -24,8 +24,8 @@ struct tail_keeper {
 
     _Atomic uint64_t relogged_bytes, lost_bytes;
 
-    pthread_mutex_t lock; /* guards the rest; innermost */
-    pthread_cond_t woken;
+    struct mutex lock; /* guards the rest; innermost */
+    struct condition woken;
     bool wanted, stopping;
 };
 

@@ -20,7 +20,7 @@ struct write_cache *write_cache_create(struct storage *storage)
 {
     struct write_cache *cache = must_calloc_lines(1, sizeof *cache);
     cache->storage = storage;
-    mutex_init(&cache->drain_lock);
+    mutex_init_long(&cache->drain_lock);
     for (unsigned i = 0; i < WRITE_SHARDS; i++) {
         mutex_init(&cache->shards[i].lock);
         table_init(&cache->shards[i].tracks);

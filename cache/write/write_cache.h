@@ -51,7 +51,7 @@ struct modified_track {
 };
 
 struct write_shard {
-    _Alignas(CACHE_LINE_BYTES) pthread_mutex_t lock; /* guards the rest */
+    _Alignas(CACHE_LINE_BYTES) struct mutex lock; /* guards the rest */
     struct table tracks;
     struct list pieces; /* the oldest first */
 };
@@ -61,7 +61,7 @@ struct write_cache {
     struct write_queue *_Atomic queues[POOL_RANKS_MAX];
     _Atomic unsigned queue_count;
     _Atomic uint64_t limit_bytes;
-    pthread_mutex_t drain_lock; /* drains take turns, or each would lengthen the other */
+    struct mutex drain_lock; /* drains take turns, or each would lengthen the other */
     _Alignas(CACHE_LINE_BYTES) _Atomic uint64_t modified_bytes;
     struct write_shard shards[WRITE_SHARDS];
 };

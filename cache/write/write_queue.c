@@ -16,8 +16,8 @@ static struct write_queue *create(struct storage *storage, unsigned number)
     queue->storage = storage;
     queue->number = number;
     queue->rank = pool_rank(storage->pool, number);
-    queue->writing = (pthread_rwlock_t)PTHREAD_RWLOCK_WRITER_NONRECURSIVE_INITIALIZER_NP;
-    mutex_init(&queue->gathering);
+    rwlock_init_long(&queue->writing);
+    mutex_init_long(&queue->gathering);
     mutex_init(&queue->lock);
     condition_init(&queue->work);
     condition_init(&queue->batch_ended);
@@ -314,14 +314,15 @@ void write_queue_end_batch(struct write_queue *queue, const struct pick *pick,
 
 void write_queue_begin_writing(struct write_queue *queue, bool alone)
 {
-    if (alone ? pthread_rwlock_wrlock(&queue->writing) : pthread_rwlock_rdlock(&queue->writing))
-        log_fatal("cannot take a rank's writing lock");
+    if (alone)
+        rwlock_lock_alone(&queue->writing);
+    else
+        rwlock_lock_shared(&queue->writing);
 }
 
 void write_queue_end_writing(struct write_queue *queue)
 {
-    if (pthread_rwlock_unlock(&queue->writing))
-        log_fatal("cannot release a rank's writing lock");
+    rwlock_unlock(&queue->writing);
 }
 
 static int await_drain(struct write_queue *queue, uint64_t failures, struct error *error)

@@ -28,13 +28,13 @@ struct write_queue {
     _Atomic uint64_t modified_bytes;
 
     /* The destager's. */
-    pthread_t lanes[DESTAGE_LANES];
+    struct thread lanes[DESTAGE_LANES];
     unsigned lane_count;
-    pthread_mutex_t gathering; /* lanes gather in turn, so their writes follow in order */
-    pthread_rwlock_t writing;
+    struct mutex gathering; /* lanes gather in turn, so their writes follow in order */
+    struct rwlock writing;
 
-    _Alignas(CACHE_LINE_BYTES) pthread_mutex_t lock; /* guards the rest */
-    pthread_cond_t work, batch_ended;
+    _Alignas(CACHE_LINE_BYTES) struct mutex lock; /* guards the rest */
+    struct condition work, batch_ended;
     struct table groups;
     struct list expedited; /* groups that somebody waits for */
     struct write_order order;

@@ -19,7 +19,7 @@ struct host {
 };
 
 struct login {
-    pthread_mutex_t lock; /* guards the rest */
+    struct mutex lock; /* guards the rest */
     uint8_t digest[SHA256_DIGEST_LENGTH];
     struct host hosts[HOSTS];
 };

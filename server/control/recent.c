@@ -11,7 +11,7 @@ struct history {
 };
 
 struct recent {
-    pthread_mutex_t lock; /* guards the rest; the layers' locks come first */
+    struct mutex lock; /* guards the rest; the layers' locks come first */
     struct table histories;
 };
 

@@ -25,11 +25,11 @@
 struct alerts {
     const struct config *config;
     struct storage *storage;
-    pthread_t thread;
+    struct thread thread;
     json_t *known; /* the thread's own: from "EVENT OBJECT" to when it is forgotten */
 
-    pthread_mutex_t lock; /* guards the rest */
-    pthread_cond_t changed;
+    struct mutex lock; /* guards the rest */
+    struct condition changed;
     json_t *events;
     bool stopping;
 };

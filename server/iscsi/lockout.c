@@ -17,7 +17,7 @@ struct slot {
 
 struct lockout {
     uint64_t salt;
-    pthread_mutex_t lock;
+    struct mutex lock;
     struct slot slots[SLOTS];
 };
 

@@ -13,7 +13,7 @@ struct iscsi {
     struct workers *workers; /* they store reservations */
     struct lockout *lockout;
 
-    pthread_mutex_t lock; /* taken at login and logout, before a unit's */
+    struct mutex lock; /* taken at login and logout, before a unit's */
     struct list units;
 
     /* Written only while buffers are short, so its cache line is otherwise shared at no cost. */

@@ -67,7 +67,7 @@ static struct iscsi_unit *load(struct volume *volume)
 {
     struct iscsi_unit *unit = must_calloc(1, sizeof *unit);
     snprintf(unit->name, sizeof unit->name, "%s", volume_name(volume));
-    mutex_init(&unit->change_lock);
+    mutex_init_long(&unit->change_lock);
     mutex_init(&unit->lock);
     list_init(&unit->nexuses);
     unit->modes = load_modes(volume);

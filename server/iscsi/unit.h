@@ -36,9 +36,9 @@ struct iscsi_unit {
     char name[EXPORT_NAME_BYTES];
 
     /* Orders changes of `modes` and `persistent`. Held while they are stored, so by no loop. */
-    pthread_mutex_t change_lock;
+    struct mutex change_lock;
 
-    pthread_mutex_t lock; /* all below */
+    struct mutex lock; /* all below */
     struct list nexuses;
     unsigned modes;
     const struct iscsi_nexus *reserver; /* by RESERVE */

@@ -59,8 +59,8 @@ struct net {
     int spare_descriptor; /* the acceptor's: given up to refuse a client when none is left */
     _Atomic uint64_t timeouts, tls_failures;
 
-    pthread_mutex_t lock;
-    pthread_cond_t emptied;
+    struct mutex lock;
+    struct condition emptied;
     struct tls_context *tls;
     struct list listeners;
     struct list clients;

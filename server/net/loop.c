@@ -23,7 +23,7 @@ struct loop {
     struct loop_options options;
     bool stopped;
     struct loop_task stop_task;
-    pthread_t thread;
+    struct thread thread;
     int bell;
 
     /*

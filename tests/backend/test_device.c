@@ -36,16 +36,9 @@ static int tear_down(void **state)
     return 0;
 }
 
-static void count_down(struct device_io *io)
-{
-    latch_done(io->context, io->error);
-}
-
 static void submit(struct device_io *io, struct latch *latch)
 {
-    io->done = count_down;
-    io->context = latch;
-    latch_add(latch);
+    latch_expect(latch, &io->completion);
     device_submit(device, io);
 }
 

@@ -115,7 +115,7 @@ static void the_only_mirror_is_replaced_under_writes(void **state)
     struct pool_bench *bench = pool_bench_launch("j0", RAID_JBOD, "d0");
     sim_disk_add_bad_sectors(bench->disks, "j0", 5 * MIB, SEGMENT_BYTES);
     struct writer writer = {.bench = bench};
-    pthread_t thread = thread_start("writer", keep_writing, &writer);
+    struct thread thread = thread_start("writer", keep_writing, &writer);
     int code = replace(bench, "j0", "j1");
     writer.stop = true;
     thread_join(thread);

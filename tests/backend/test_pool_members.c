@@ -232,7 +232,7 @@ static void looking_never_waits_for_a_hung_disk(void **state)
     (void)state;
     struct pool_bench *bench = pool_bench_launch("j0", RAID_JBOD, "d0");
     sim_disk_stall(bench->disks, "d0");
-    pthread_t thread = thread_start("admin", add_spare, bench);
+    struct thread thread = thread_start("admin", add_spare, bench);
     while (!sim_disk_counters(bench->disks, "d0").stalled)
         usleep(1000);
     assert_string_equal(pool_bench_mirrors(bench), "o");

@@ -214,7 +214,7 @@ static void *work(void *argument)
 static void run_workers(struct model *model)
 {
     struct worker workers[WRITERS + 1];
-    pthread_t threads[WRITERS + 1];
+    struct thread threads[WRITERS + 1];
     model->writers_ended = false;
     model->failed_calls = 0;
     for (unsigned i = 0; i <= WRITERS; i++) {

@@ -21,7 +21,7 @@
 #define FIRST_ID (STRIDE_ID_LIMIT - TRACKS_MAX)
 
 struct track {
-    pthread_mutex_t lock; /* stands for the RAM shard's, and guards the versions */
+    struct mutex lock; /* stands for the RAM shard's, and guards the versions */
     uint32_t versions[TRACK_SEGMENTS];
 };
 
@@ -39,7 +39,7 @@ struct model {
     _Atomic uint64_t hits;
     uint64_t warm_starts, moved_bytes;
 
-    pthread_mutex_t journal_lock; /* guards the rest */
+    struct mutex journal_lock; /* guards the rest */
     struct record records[RECORDS_MAX];
     uint64_t tail, head;
 };
@@ -143,7 +143,7 @@ static void *run_client(void *argument)
 static void run_clients(struct model *model)
 {
     struct client clients[CLIENTS];
-    pthread_t threads[CLIENTS];
+    struct thread threads[CLIENTS];
     for (unsigned i = 0; i < CLIENTS; i++) {
         clients[i] = (struct client){model, {prng_next(&model->prng)}};
         threads[i] = thread_start("client", run_client, &clients[i]);

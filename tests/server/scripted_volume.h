@@ -27,7 +27,7 @@ static struct volume {
     char *_Atomic stored_modes;
     atomic_uint open_count, waiting_count, fua_count, flush_count;
     _Atomic uint64_t pins, dice;
-    pthread_mutex_t gate; /* while the test holds it, nothing that left the loop completes */
+    struct mutex gate; /* while the test holds it, nothing that left the loop completes */
 } scripted;
 
 static bool scripted_hit(void)

@@ -340,7 +340,7 @@ static void *stop_net(void *argument)
 static void a_stop_answers_what_is_in_flight(void **state)
 {
     int idle = raw_open(port, "vol"), busy = open_with_requests_in_flight(10);
-    pthread_t stopper = thread_start("stopper", stop_net, net);
+    struct thread stopper = thread_start("stopper", stop_net, net);
 
     (void)state;
     net = NULL;

@@ -30,11 +30,6 @@ void exercise_refusal(const char *path, int code, const char *words)
         fail_msg("\"%s\" lacks \"%s\"", error.text, words);
 }
 
-static void count_down(struct device_io *io)
-{
-    latch_done(io->context, io->error);
-}
-
 static void transfer(struct device *device, enum io_kind kind, uint8_t *data, struct prng *prng)
 {
     AUTO_FREE struct device_io *ios = must_calloc(REQUESTS_MAX, sizeof *ios);
@@ -44,9 +39,7 @@ static void transfer(struct device *device, enum io_kind kind, uint8_t *data, st
     for (size_t i = 0, at = 0; at < SPAN_BYTES; i++) {
         struct device_io *io = &ios[i];
         *io = (struct device_io){.kind = i % 50 == 25 ? IO_FLUSH : kind,
-                                 .class = prng_below(prng, IO_CLASS_COUNT),
-                                 .done = count_down,
-                                 .context = &latch};
+                                 .class = prng_below(prng, IO_CLASS_COUNT)};
         if (io->kind != IO_FLUSH) {
             size_t length = round_up(1 + prng_below(prng, 32 * KIB), sector_bytes);
             io->offset = at;
@@ -55,7 +48,7 @@ static void transfer(struct device *device, enum io_kind kind, uint8_t *data, st
             io->durable = i % 64 == 0;
             at += io->length;
         }
-        latch_add(&latch);
+        latch_expect(&latch, &io->completion);
         device_submit(device, io);
     }
     assert_int_equal(latch_finish(&latch), 0);

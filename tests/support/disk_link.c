@@ -18,7 +18,7 @@ struct disk_link {
 
 static bool connect_iscsi(struct disk_link *link, unsigned port, const char *volume)
 {
-    static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER; /* libiscsi sets up global state */
+    static struct mutex lock = MUTEX_INITIALIZER; /* libiscsi sets up global state */
     AUTO_FREE char *portal = must_asprintf("127.0.0.1:%u", port);
 
     SCOPED_LOCK(&lock);

@@ -11,8 +11,8 @@
 #define POWER_POLL_NS (2 * NS_PER_MS)
 
 struct crew {
-    pthread_mutex_t lock;
-    pthread_cond_t ended;
+    struct mutex lock;
+    struct condition ended;
     unsigned working;
 };
 
@@ -211,7 +211,7 @@ void model_work(struct model *model, unsigned requests)
 {
     AUTO_FREE struct worker *workers = must_calloc(MODEL_THREADS, sizeof *workers);
     struct crew crew = {.working = MODEL_THREADS};
-    pthread_t threads[MODEL_THREADS];
+    struct thread threads[MODEL_THREADS];
 
     mutex_init(&crew.lock);
     condition_init(&crew.ended);

@@ -172,7 +172,7 @@ void folder_remove(const char *path)
 }
 
 /* A failed test leaves by a long jump, so its folders are removed at exit. */
-static pthread_mutex_t folders_lock = PTHREAD_MUTEX_INITIALIZER;
+static struct mutex folders_lock = MUTEX_INITIALIZER;
 static struct encoder folders; /* paths, each with its NUL */
 static pid_t folders_owner;
 

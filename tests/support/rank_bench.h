@@ -30,7 +30,7 @@ struct rank_bench {
     uint64_t identity;
     bool read_only;
     _Atomic bool labels_fail;
-    pthread_mutex_t lock;
+    struct mutex lock;
 
     struct device *mirrors[BENCH_MIRRORS];
     struct journal_area *area;

@@ -29,8 +29,8 @@ struct fault {
 
 struct sim_disks {
     struct device_source source;
-    pthread_mutex_t lock; /* guards the rest, and every disk */
-    pthread_cond_t changed;
+    struct mutex lock; /* guards the rest, and every disk */
+    struct condition changed;
     struct list disks;
     struct prng prng;
     unsigned handles;

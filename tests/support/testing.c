@@ -4,6 +4,16 @@
 #include <stdbool.h>
 #include <stdlib.h>
 
+#include "base/lock.h"
+
+/* In every test program, and in the servers that it starts. */
+__attribute__((constructor)) static void check_locks(void)
+{
+    locks_check();
+    if (setenv("STRIDED_CHECK_LOCKS", "1", 1))
+        abort();
+}
+
 uint64_t test_seed(void)
 {
     static bool printed;

@@ -4,9 +4,8 @@
  */
 #pragma once
 
-#include <pthread.h>
-
 #include "base/random.h"
+#include "base/thread.h"
 #include "tests/support/server.h"
 
 #define TRAFFIC_VOLUME_BYTES (48 * MIB)
@@ -20,7 +19,7 @@ struct sector_record {
 
 struct traffic_worker {
     struct traffic *traffic;
-    pthread_t thread;
+    struct thread thread;
     unsigned index;
     bool uses_iscsi;
     struct prng prng;
