@@ -2,7 +2,7 @@
  */
 #pragma once
 
-#include "cache/request.h"
+#include "cache/request/request.h"
 
 struct scheduler *scheduler_create(struct storage *storage);
 /* Nothing may be waiting. */

@@ -2,7 +2,7 @@
 
 #include <string.h>
 
-#include "cache/write/batch.h"
+#include "cache/destage/batch.h"
 
 bool admin_commit(struct storage *storage, int *result, struct error *error)
 {

@@ -10,7 +10,7 @@
 
 #include "base/memory.h"
 #include "cache/admin/admin.h"
-#include "cache/write/write_queue.h"
+#include "cache/modified/write_queue.h"
 
 #define INSTANCE_PREFIX "cache/"
 

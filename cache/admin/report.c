@@ -1,10 +1,10 @@
 /* Status and figures. Nothing here waits for a device. */
 #include "base/memory.h"
 #include "cache/admin/admin.h"
+#include "cache/destage/reclaim.h"
+#include "cache/destage/tail.h"
+#include "cache/modified/write_queue.h"
 #include "cache/scheduler.h"
-#include "cache/write/reclaim.h"
-#include "cache/write/tail.h"
-#include "cache/write/write_queue.h"
 
 void storage_get_status(struct storage *storage, struct storage_status *status)
 {

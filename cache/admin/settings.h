@@ -1,7 +1,7 @@
 /* The keys of volumes, cache instances and the journal: their syntax, and what their texts mean. */
 #pragma once
 
-#include "cache/instance.h"
+#include "cache/stage/instance.h"
 
 struct volume_settings {
     char cache[NAME_BYTES];

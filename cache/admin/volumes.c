@@ -5,7 +5,7 @@
 #include "base/memory.h"
 #include "base/size.h"
 #include "cache/admin/admin.h"
-#include "cache/request.h"
+#include "cache/request/request.h"
 
 /* iSCSI names are in lower case and have no '_'. */
 static bool names_collide(const char *a, const char *b)

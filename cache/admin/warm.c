@@ -1,7 +1,7 @@
 /* Reading a range into the cache on request. */
 #include "base/memory.h"
 #include "cache/admin/admin.h"
-#include "cache/read/stage.h"
+#include "cache/stage/stage.h"
 
 /* Less than the smallest RAM, so that a step is still there when it is offered to the log. */
 #define STEP_BYTES (2 * MIB)

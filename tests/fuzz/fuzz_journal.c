@@ -12,7 +12,7 @@
 #include "base/codec.h"
 #include "base/log.h"
 #include "base/memory.h"
-#include "cache/write/write_cache.h"
+#include "cache/modified/write_cache.h"
 #include "tests/support/sim_disk.h"
 
 #define IDENTITY 7

@@ -1,0 +1,286 @@
+/* Starting, recovering, checking and stopping the whole of it. */
+#include <inttypes.h>
+#include <stdio.h>
+
+#include "base/log.h"
+#include "base/memory.h"
+#include "base/size.h"
+#include "cache/admin/admin.h"
+#include "cache/destage/batch.h"
+#include "cache/destage/reclaim.h"
+#include "cache/destage/tail.h"
+#include "cache/scheduler.h"
+
+/* Beyond one for each core: workers also repair, which blocks. */
+#define EXTRA_WORKERS 2
+
+int storage_format(const struct storage_config *config, bool force, struct error *error)
+{
+    return pool_format(&config->pool, force, error);
+}
+
+struct pool *storage_pool(struct storage *storage)
+{
+    return storage->pool;
+}
+
+static struct storage *create(const struct storage_config *config)
+{
+    struct storage *storage = must_calloc(1, sizeof *storage);
+    storage->config = config;
+    mutex_init_long(&storage->admin_lock);
+    mutex_init_long(&storage->logs_lock);
+    mutex_init(&storage->volumes_lock);
+    condition_init(&storage->volume_closed);
+    list_init(&storage->retired_instances);
+    storage->write_cache = write_cache_create(storage);
+    storage->workers = workers_create("worker", cpu_count() + EXTRA_WORKERS);
+    storage->scheduler = scheduler_create(storage);
+    storage->keeper = tail_keeper_create(storage);
+    return storage;
+}
+
+static void on_journal_room(void *context)
+{
+    scheduler_end_turn(((struct storage *)context)->scheduler);
+}
+
+static void wake_keeper(void *context)
+{
+    tail_keeper_wake(((struct storage *)context)->keeper);
+}
+
+static int open_journal(struct storage *storage, bool read_only, struct error *error)
+{
+    char uuid[33];
+    for (size_t i = 0; i < 16; i++)
+        snprintf(uuid + 2 * i, 3, "%02x", pool_uuid(storage->pool)[i]);
+    AUTO_FREE char *path = must_asprintf("%s/journal-%s", storage->config->runtime_dir, uuid);
+    struct journal_options options = {
+        .area = pool_journal_area(storage->pool),
+        .buffer_path = path,
+        .read_only = read_only,
+        .on_room = on_journal_room,
+        .on_filling = wake_keeper,
+        .context = storage,
+    };
+    int result = journal_open(&options, &storage->journal, error);
+    return result || pool_journal_is_blank(storage->pool) ? result
+                                                          : journal_load(storage->journal, error);
+}
+
+static int replay_record(void *context, const struct journal_record *record, struct error *error)
+{
+    struct storage *storage = context;
+    if (record->type == JOURNAL_CATALOG)
+        return catalog_replay(storage->catalog, record, error);
+    if (!write_cache_replay(storage->write_cache, record))
+        return error_set(error, EBADMSG,
+                         "the journal's record at position %" PRIu64 " makes no sense",
+                         record->position);
+    return 0;
+}
+
+/* -EBADMSG means that the journal, and only that, is beyond use. */
+static int recover(struct storage *storage, unsigned flags, struct error *error)
+{
+    bool read_only = flags & POOL_OPEN_READ_ONLY;
+    struct catalog_hooks hooks = {write_cache_on_birth, wake_keeper, storage};
+
+    if (pool_open(&storage->config->pool, flags, &storage->pool, error) ||
+        open_journal(storage, read_only, error))
+        return -error->code;
+    uint64_t at_least =
+        max_u64(journal_get_state(storage->journal).checkpoint,
+                max_u64(pool_checkpoint_mark(storage->pool), pool_was_started(storage->pool)));
+    if (catalog_load(storage->pool, at_least, &hooks, &storage->catalog, error))
+        return -error->code;
+
+    uint64_t saved_position = catalog_get_saved(storage->catalog).position;
+    bool blank = pool_journal_is_blank(storage->pool);
+    if (blank)
+        journal_reset(storage->journal, saved_position);
+    if (!read_only)
+        caches_load(storage, false); /* the stride logs must hear of all that is replayed */
+    if (!blank && journal_replay(storage->journal, replay_record, storage, error))
+        return -error->code;
+    if (journal_get_state(storage->journal).head < saved_position)
+        return error_set(error, EBADMSG,
+                         "the journal is older than the ranks; was an old image of it put back?");
+    write_queues_add(storage->write_cache);
+    write_cache_queue_replayed(storage->write_cache);
+    return 0;
+}
+
+static int start(struct storage *storage, struct error *error)
+{
+    if (journal_start(storage->journal, error) || pool_begin_run(storage->pool, error) ||
+        catalog_start(storage->catalog, storage->journal, error) ||
+        pool_start(storage->pool, error))
+        return -error->code;
+
+    caches_load(storage, true);
+    caches_refresh(storage);
+    for (const struct catalog_volume *volume = catalog_next_volume(storage->catalog, NULL); volume;
+         volume = catalog_next_volume(storage->catalog, volume))
+        roster_add(storage, catalog_volume_number(volume));
+    if (storage->write_cache->modified_bytes)
+        log_info("the journal holds %s of modified data",
+                 size_format(storage->write_cache->modified_bytes).text);
+
+    destagers_start(storage->write_cache);
+    tail_keeper_start(storage->keeper);
+    storage->reclaimer = reclaimer_create(storage);
+    return caches_forget_overtaken(storage, error);
+}
+
+void storage_interrupt(struct storage *storage)
+{
+    storage->interrupted = true;
+    scheduler_end_turn(storage->scheduler);
+}
+
+/* Afterwards only the journal's writer runs. */
+static void stop_work(struct storage *storage)
+{
+    storage_interrupt(storage);
+    if (storage->reclaimer)
+        reclaimer_destroy(storage->reclaimer);
+    storage->reclaimer = NULL;
+    instances_for_each (instance, storage)
+        instance_wait_for_stages(instance);
+    list_for_each (link, &storage->retired_instances)
+        instance_wait_for_stages(container_of(link, struct instance, retired));
+    destagers_stop(storage->write_cache);
+    tail_keeper_stop(storage->keeper);
+    if (storage->catalog)
+        catalog_stop(storage->catalog);
+}
+
+/* Leaves the pool to the caller, as the last thing to go. */
+static void destroy(struct storage *storage, bool clean)
+{
+    workers_destroy(storage->workers);
+    instances_for_each (instance, storage) {
+        if (instance->log)
+            (clean ? stride_log_close : stride_log_abandon)(instance->log);
+        instance_destroy(instance);
+    }
+    for (struct list *link; (link = list_pop(&storage->retired_instances));)
+        instance_destroy(container_of(link, struct instance, retired));
+    if (storage->journal)
+        journal_close(storage->journal, !clean);
+    roster_destroy(storage);
+    write_cache_destroy(storage->write_cache);
+    if (storage->catalog)
+        catalog_destroy(storage->catalog);
+    tail_keeper_destroy(storage->keeper);
+    scheduler_destroy(storage->scheduler);
+    condition_destroy(&storage->volume_closed);
+    free(storage);
+}
+
+void storage_abandon(struct storage *storage)
+{
+    struct pool *pool = storage->pool;
+    stop_work(storage);
+    destroy(storage, false);
+    if (pool)
+        pool_abandon(pool);
+}
+
+static int try_to_open(const struct storage_config *config, unsigned flags, struct storage **opened,
+                       struct error *error)
+{
+    struct storage *storage = create(config);
+    int result = recover(storage, flags, error);
+    if (!result)
+        result = start(storage, error);
+    if (result)
+        storage_abandon(storage);
+    else
+        *opened = storage;
+    return result;
+}
+
+int storage_open(const struct storage_config *config, unsigned flags, struct storage **storage,
+                 struct error *error)
+{
+    int result = try_to_open(config, flags, storage, error);
+    if (result != -EBADMSG)
+        return result;
+    struct error cause = *error;
+    if (!(flags & POOL_OPEN_ACCEPT_JOURNAL_LOSS))
+        return error_set(error, EBADMSG,
+                         "%s. It may hold writes that the ranks lack. Check its devices, or start "
+                         "with --accept-journal-loss to give those writes up",
+                         cause.text);
+    log_warning("%s; giving up what it held", cause.text);
+    return try_to_open(config, flags | POOL_OPEN_DISCARD_JOURNAL, storage, error);
+}
+
+int storage_close(struct storage *storage, struct error *error)
+{
+    stop_work(storage);
+    if (journal_sync(storage->journal, journal_get_state(storage->journal).head)) {
+        storage_abandon(storage);
+        return error_set(error, EIO,
+                         "the journal has failed, so the last writes may be only in the runtime "
+                         "folder; repair its device and start again before the machine restarts");
+    }
+    bool drained = !catalog_checkpoint(storage->catalog) && !storage->write_cache->modified_bytes;
+    struct catalog_saved saved = catalog_get_saved(storage->catalog);
+
+    instances_for_each (instance, storage)
+        instance_demote_all(instance);
+    /* A drained pool's next journal begins at the checkpoint, so no log's mark may lie past that.
+     */
+    int result = tail_keeper_release(storage->keeper, drained ? saved.position : UINT64_MAX);
+    struct pool *pool = storage->pool;
+    destroy(storage, true);
+    if (!result)
+        return pool_close(pool, drained, saved.sequence, error);
+    pool_abandon(pool);
+    return error_set(error, EIO,
+                     "the journal failed during the stop; it holds all data until then");
+}
+
+static void describe(struct storage *storage, void (*say)(void *, const char *), void *context)
+{
+    AUTO_FREE struct rank_status *rank = must_calloc(1, sizeof *rank);
+    struct catalog_space space = catalog_get_space(storage->catalog);
+    size_t volumes = 0;
+    char line[PATH_BYTES + 128];
+
+    for (unsigned i = 0; i < pool_rank_count(storage->pool); i++) {
+        rank_get_status(pool_rank(storage->pool, i), rank);
+        for (unsigned member = 0; member < rank->member_count; member++)
+            if (rank->members[member].state != MEMBER_OK) {
+                snprintf(line, sizeof line, "rank %s: %s is missing or not up to date", rank->name,
+                         rank->members[member].path);
+                say(context, line);
+            }
+    }
+    for (const struct catalog_volume *volume = catalog_next_volume(storage->catalog, NULL); volume;
+         volume = catalog_next_volume(storage->catalog, volume))
+        volumes++;
+    snprintf(line, sizeof line, "journal: %s of modified data",
+             size_format(storage->write_cache->modified_bytes).text);
+    say(context, line);
+    snprintf(line, sizeof line, "maps: %zu volumes and snapshots use %s of %s", volumes,
+             size_format(space.used_bytes).text, size_format(space.size_bytes).text);
+    say(context, line);
+}
+
+int storage_check(const struct storage_config *config, void (*say)(void *context, const char *line),
+                  void *context, struct error *error)
+{
+    struct storage *storage = create(config);
+    int result = recover(storage, POOL_OPEN_READ_ONLY, error);
+    if (!result)
+        result = catalog_verify(storage->catalog, error);
+    if (!result)
+        describe(storage, say, context);
+    storage_abandon(storage);
+    return result;
+}

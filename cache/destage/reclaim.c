@@ -1,0 +1,229 @@
+#include "cache/destage/reclaim.h"
+
+#include "base/clock.h"
+#include "base/log.h"
+#include "base/memory.h"
+#include "cache/modified/write_queue.h"
+#include "cache/scheduler.h"
+
+#define TICK_NS (5 * NS_PER_S)
+#define MOVES_AT_ONCE 256
+/* Extents emptied for one refused write, before it is told that the pool is full. */
+#define PRESSED_PASSES_MAX 64
+
+struct reclaimer {
+    struct storage *storage;
+    struct thread thread;
+    _Atomic bool has_waiters, progressed;
+    _Atomic uint64_t moved_tracks, refusals;
+
+    struct mutex lock; /* guards the rest; innermost */
+    struct condition woken;
+    struct list waiters;
+    bool stopping;
+};
+
+/* A track with no pieces and a reservation is destaged like any other, which gives it a new place.
+ */
+static bool touch(struct storage *storage, uint64_t id, uint64_t head)
+{
+    struct write_cache *cache = storage->write_cache;
+    struct write_shard *shard = write_cache_shard_of(cache, id);
+
+    SCOPED_CATALOG_READ(storage->catalog);
+    SCOPED_LOCK(&shard->lock);
+    struct track_place place = catalog_locate(storage->catalog, id);
+    if (place.state != TRACK_WRITTEN || place.codec == CODEC_NONE || write_cache_find(shard, id))
+        return true;
+    if (!catalog_reserve(storage->catalog, place.rank, RESERVE_FOR_RECLAIM))
+        return false;
+    struct modified_track *track = write_cache_add(cache, id, head - 1);
+    track->reserved = true;
+    write_queue_note_write(write_queue_of(cache, place.rank), track, &place,
+                           (struct sector_run){0, 0}, false, 0);
+    return true;
+}
+
+static bool await_moves(struct storage *storage, const uint64_t *ids, size_t count, uint64_t head)
+{
+    for (bool waiting = true; waiting && !storage->interrupted;) {
+        uint64_t turn = scheduler_turn(storage->scheduler);
+        waiting = false;
+        for (size_t i = 0; i < count; i++)
+            waiting |= write_queue_hurry(storage->write_cache, ids[i], head) == -EAGAIN;
+        if (waiting)
+            scheduler_block_for_turn(storage->scheduler, turn);
+    }
+    return !storage->interrupted;
+}
+
+static uint64_t offset_of(struct storage *storage, uint64_t id)
+{
+    SCOPED_CATALOG_READ(storage->catalog);
+    return catalog_locate(storage->catalog, id).offset;
+}
+
+/* Returns how many of the first tracks it tried. Those that cannot be read stay where they are. */
+static size_t move_some(struct reclaimer *reclaimer, const uint64_t *ids, size_t count)
+{
+    struct storage *storage = reclaimer->storage;
+    uint64_t head = journal_get_state(storage->journal).head, offsets[MOVES_AT_ONCE];
+    size_t tried = 0;
+
+    for (; tried < min_u64(count, MOVES_AT_ONCE); tried++) {
+        offsets[tried] = offset_of(storage, ids[tried]);
+        if (!touch(storage, ids[tried], head))
+            break;
+    }
+    if (!await_moves(storage, ids, tried, head))
+        return 0;
+    for (size_t i = 0; i < tried; i++)
+        counter_add(&reclaimer->moved_tracks, offset_of(storage, ids[i]) != offsets[i]);
+    return tried;
+}
+
+/* False if there was nothing that could move, or no room to move it to. */
+static bool reclaim(struct reclaimer *reclaimer, bool pressed)
+{
+    struct catalog *catalog = reclaimer->storage->catalog;
+    AUTO_FREE uint64_t *ids = NULL;
+    size_t count = catalog_choose_reclaim(catalog, pressed, &ids);
+    uint64_t moved_before = reclaimer->moved_tracks;
+
+    for (size_t done = 0, tried; done < count; done += tried) {
+        tried = move_some(reclaimer, ids + done, count - done);
+        bool needs_room_back = tried < MOVES_AT_ONCE || done + tried == count;
+        if (!tried || (needs_room_back && catalog_checkpoint(catalog)))
+            return false;
+    }
+    return reclaimer->moved_tracks > moved_before;
+}
+
+/* Gives every waiter another try, in order. True if that got anywhere. */
+static bool retry_waiters(struct reclaimer *reclaimer, bool last_chance)
+{
+    struct list waiters;
+
+    list_init(&waiters);
+    mutex_lock(&reclaimer->lock);
+    list_splice(&waiters, &reclaimer->waiters);
+    mutex_unlock(&reclaimer->lock);
+
+    reclaimer->progressed = false;
+    for (struct list *link; (link = list_pop(&waiters));) {
+        struct volume_request *request = request_of_link(link);
+        request_state(request)->waited_for_space = true;
+        request_state(request)->last_chance = last_chance && !reclaimer->progressed;
+        request_resume(request);
+    }
+    SCOPED_LOCK(&reclaimer->lock);
+    reclaimer->has_waiters = !list_is_empty(&reclaimer->waiters);
+    return reclaimer->progressed || !reclaimer->has_waiters;
+}
+
+/* The cheapest remedy first. A failure of one only means that it brings no space. */
+static void serve_waiters(struct reclaimer *reclaimer)
+{
+    struct storage *storage = reclaimer->storage;
+    struct error ignored;
+
+    if (catalog_get_space(storage->catalog).has_pending_frees)
+        (void)catalog_checkpoint(storage->catalog);
+    if (retry_waiters(reclaimer, false))
+        return;
+    if (catalog_get_space(storage->catalog).has_pending_moves) {
+        (void)write_queues_drain(storage->write_cache, &ignored);
+        (void)catalog_checkpoint(storage->catalog);
+        if (retry_waiters(reclaimer, false))
+            return;
+    }
+    for (unsigned pass = 0; pass < PRESSED_PASSES_MAX && reclaim(reclaimer, true); pass++)
+        if (retry_waiters(reclaimer, false))
+            return;
+    retry_waiters(reclaimer, true);
+}
+
+static bool has_much_garbage(struct storage *storage)
+{
+    struct catalog_space space = catalog_get_space(storage->catalog);
+    return space.garbage_bytes > EXTENT_BYTES && space.garbage_bytes > space.packed_bytes / 4;
+}
+
+static void *run(void *argument)
+{
+    struct reclaimer *reclaimer = argument;
+    bool more = false;
+
+    SCOPED_LOCK(&reclaimer->lock);
+    while (!reclaimer->stopping) {
+        if (!more && list_is_empty(&reclaimer->waiters))
+            condition_wait_until(&reclaimer->woken, &reclaimer->lock, clock_now_ns() + TICK_NS);
+        bool pressed = !list_is_empty(&reclaimer->waiters), stopping = reclaimer->stopping;
+        mutex_unlock(&reclaimer->lock);
+        if (pressed)
+            serve_waiters(reclaimer);
+        more = !pressed && !stopping && has_much_garbage(reclaimer->storage) &&
+               reclaim(reclaimer, false);
+        mutex_lock(&reclaimer->lock);
+    }
+    return NULL;
+}
+
+int reclaimer_wait_for_space(struct reclaimer *reclaimer, struct volume_request *request)
+{
+    struct request_state *state = request_state(request);
+    if (reclaimer->storage->interrupted)
+        return -ESHUTDOWN;
+    if (state->last_chance) {
+        counter_add(&reclaimer->refusals, 1);
+        log_limited(LOG_LEVEL_WARNING,
+                    "the pool is full, so a write to %s was refused; trim or delete volumes or "
+                    "snapshots, or add a rank",
+                    state->volume->name);
+        return -ENOSPC;
+    }
+    SCOPED_LOCK(&reclaimer->lock);
+    list_append(&reclaimer->waiters, &state->waiter.link);
+    reclaimer->has_waiters = true;
+    condition_signal(&reclaimer->woken);
+    return REQUEST_WAITS;
+}
+
+bool reclaimer_has_waiters(const struct reclaimer *reclaimer)
+{
+    return reclaimer->has_waiters;
+}
+
+void reclaimer_note_progress(struct reclaimer *reclaimer, struct volume_request *request)
+{
+    request_state(request)->last_chance = false;
+    reclaimer->progressed = true;
+}
+
+struct reclaimer *reclaimer_create(struct storage *storage)
+{
+    struct reclaimer *reclaimer = must_calloc(1, sizeof *reclaimer);
+    reclaimer->storage = storage;
+    mutex_init(&reclaimer->lock);
+    condition_init(&reclaimer->woken);
+    list_init(&reclaimer->waiters);
+    reclaimer->thread = thread_start("reclaim", run, reclaimer);
+    return reclaimer;
+}
+
+void reclaimer_destroy(struct reclaimer *reclaimer)
+{
+    mutex_lock(&reclaimer->lock);
+    reclaimer->stopping = true;
+    condition_signal(&reclaimer->woken);
+    mutex_unlock(&reclaimer->lock);
+    thread_join(reclaimer->thread);
+    condition_destroy(&reclaimer->woken);
+    free(reclaimer);
+}
+
+void reclaimer_report(struct reclaimer *reclaimer, struct stats_sink *sink)
+{
+    stats_counter(sink, "reclaimed_tracks", reclaimer->moved_tracks);
+    stats_counter(sink, "no_space_errors", reclaimer->refusals);
+}

@@ -1,0 +1,20 @@
+/*
+ * The reclaimer wins space back. In the background it moves compressed tracks out of extents full
+ * of garbage. When a write finds no space, it does all that could bring some back, and only then is
+ * the write refused.
+ */
+#pragma once
+
+#include "cache/request/request.h"
+
+struct reclaimer *reclaimer_create(struct storage *storage);
+/* No request may be waiting. */
+void reclaimer_destroy(struct reclaimer *reclaimer);
+
+/* -ENOSPC, or REQUEST_WAITS. The caller holds no lock. */
+int reclaimer_wait_for_space(struct reclaimer *reclaimer, struct volume_request *request);
+/* While writes wait, later ones must not take the space that comes back. */
+bool reclaimer_has_waiters(const struct reclaimer *reclaimer);
+/* A request that has waited got some space. */
+void reclaimer_note_progress(struct reclaimer *reclaimer, struct volume_request *request);
+void reclaimer_report(struct reclaimer *reclaimer, struct stats_sink *sink);

@@ -1,0 +1,295 @@
+/* The work of every request that changes data, a track at a time. */
+#include "base/clock.h"
+#include "cache/destage/reclaim.h"
+#include "cache/modified/write_queue.h"
+#include "cache/request/hit.h"
+#include "cache/scheduler.h"
+#include "cache/stage/stage.h"
+
+/* After this many, a long request moves to the scheduler's thread and frees its loop. */
+#define STEPS_AT_ONCE 128
+/* From an edit whose sectors are not in RAM. */
+#define NEEDS_OLD_CONTENTS (-ENODATA)
+
+static const uint8_t zero_track[TRACK_BYTES];
+
+static bool is_edit(const struct volume_request *request, struct track_part part)
+{
+    return request->operation == VOLUME_OR || request->operation == VOLUME_COMPARE_AND_WRITE ||
+           (part.offset | part.length) % SECTOR_BYTES;
+}
+
+/* Whole sectors go apart from the broken ones at either end. */
+static struct track_part next_part(struct volume_request *request)
+{
+    struct track_part part = track_part_at(request_state(request)->cursor, request_end(request));
+    if (part.offset % SECTOR_BYTES)
+        part.length = (uint32_t)min_u64(part.length, SECTOR_BYTES - part.offset % SECTOR_BYTES);
+    else if (part.length > SECTOR_BYTES)
+        part.length -= part.length % SECTOR_BYTES;
+    if (request->operation == VOLUME_OR)
+        part.length = (uint32_t)min_u64(part.length, SEGMENT_BYTES);
+    return part;
+}
+
+static const uint8_t *source_of(const struct volume_request *request, struct track_part part)
+{
+    return request->operation == VOLUME_ZERO
+               ? zero_track
+               : (const uint8_t *)request->data + (part.offset - request->offset);
+}
+
+/* Puts the sectors' new contents in `edited`. The write cache shard's lock makes that atomic. */
+static int edit(struct volume_request *request, struct instance *instance, uint64_t id,
+                struct track_part part, uint8_t edited[SEGMENT_BYTES])
+{
+    struct ram_shard *shard = instance_shard_of(instance, id);
+    struct sector_run run = sectors_span(sectors_of_bytes(part.offset, part.length));
+    const uint8_t *source = source_of(request, part);
+    uint8_t *target = edited + part.offset % SECTOR_BYTES;
+
+    SCOPED_LOCK(&shard->lock);
+    const struct ram_track *track = ram_find_whole(shard, id, sectors_of_run(run));
+    if (!track)
+        return NEEDS_OLD_CONTENTS;
+    ram_copy_bytes(track, run.first * SECTOR_BYTES, run.count * SECTOR_BYTES, edited);
+
+    if (request->operation == VOLUME_OR) {
+        for (size_t i = 0; i < part.length; i++)
+            target[i] |= source[i];
+        return 0;
+    }
+    if (request->operation == VOLUME_COMPARE_AND_WRITE) {
+        for (request->mismatch_at = 0; request->mismatch_at < part.length; request->mismatch_at++)
+            if (target[request->mismatch_at] != source[request->mismatch_at])
+                return -EILSEQ;
+        source += part.length;
+    }
+    memcpy(target, source, part.length);
+    return 0;
+}
+
+/* Room will come from a destage. A failed rank has none to come, so its writers are told. */
+static int wait_for_destage(struct write_queue *queue)
+{
+    write_queue_press(queue);
+    return rank_is_failed(queue->rank) ? -EIO : -EAGAIN;
+}
+
+static bool ring_is_full(struct journal *journal)
+{
+    struct journal_state state = journal_get_state(journal);
+    return state.head - state.tail + journal_reserve_bytes(journal) + 4 * TRACK_BYTES >
+           journal_ring_bytes(journal);
+}
+
+static bool reserve(struct volume_request *request, const struct track_place *place)
+{
+    const struct request_state *state = request_state(request);
+    struct storage *storage = state->volume->storage;
+
+    if (!state->waited_for_space && reclaimer_has_waiters(storage->reclaimer))
+        return false;
+    return catalog_reserve(storage->catalog, place->rank,
+                           place->state == TRACK_WRITTEN ? RESERVE_FOR_OVERWRITE
+                                                         : RESERVE_FOR_NEW_DATA);
+}
+
+/* Needs the catalog's read lock and the write cache shard's. */
+static int put(struct volume_request *request, struct instance *instance, uint64_t id,
+               struct sector_run run, const uint8_t *data)
+{
+    struct request_state *state = request_state(request);
+    struct storage *storage = instance->storage;
+    struct write_cache *cache = storage->write_cache;
+    struct track_place place = catalog_locate(storage->catalog, id);
+    struct write_queue *queue = write_queue_of(cache, place.rank);
+    struct modified_track *track = write_cache_find(write_cache_shard_of(cache, id), id);
+    bool reserves = place.codec != CODEC_NONE && !(track && track->reserved);
+    uint64_t position;
+
+    if (queue->modified_bytes >= write_queue_limit(queue))
+        return wait_for_destage(queue);
+    if (reserves && !reserve(request, &place))
+        return -ENOSPC;
+    int result = write_cache_log(cache, JOURNAL_FOR_CLIENT, id, run, data, &position);
+    if (result) {
+        if (reserves)
+            catalog_unreserve(storage->catalog, place.rank);
+        return rank_is_failed(queue->rank) && ring_is_full(storage->journal) ? -EIO : result;
+    }
+
+    if (!track)
+        track = write_cache_add(cache, id, position);
+    track->reserved |= reserves;
+    track->failed = false; /* this write may be the cure */
+    track->instance_slot = (uint8_t)instance->slot;
+    bool overwrites = modified_track_sectors(track) & sectors_of_run(run);
+    write_cache_add_piece(cache, track, run, position, false);
+    uint64_t delay_ns =
+        write_queue_note_write(queue, track, &place, run, overwrites, state->began_ns);
+    if (delay_ns)
+        state->due_ns = clock_now_ns() + delay_ns;
+
+    struct ram_shard *shard = instance_shard_of(instance, id);
+    mutex_lock(&shard->lock);
+    ram_write(shard, id, run, data, state->volume->caching == CACHING_NO_SSD);
+    mutex_unlock(&shard->lock);
+    instances_invalidate(storage, id, sectors_of_run(run), instance);
+    return 0;
+}
+
+/* -ENOENT if the volume does not own the track in that form. */
+static int write_own(struct volume_request *request, struct track_part part, enum codec codec)
+{
+    struct volume *volume = request_state(request)->volume;
+    struct storage *storage = volume->storage;
+    struct instance *instance = volume->instance;
+    struct sector_run run = sectors_span(sectors_of_bytes(part.offset, part.length));
+
+    SCOPED_CATALOG_READ(storage->catalog);
+    uint64_t id =
+        catalog_find_own_track(storage->catalog, volume->map, part.offset / TRACK_BYTES, codec);
+    if (id == TRACK_ID_NONE)
+        return -ENOENT;
+    SCOPED_LOCK(&write_cache_shard_of(storage->write_cache, id)->lock);
+    if (!is_edit(request, part))
+        return put(request, instance, id, run, source_of(request, part));
+
+    uint8_t edited[SEGMENT_BYTES];
+    int result = edit(request, instance, id, part, edited);
+    return result ? result : put(request, instance, id, run, edited);
+}
+
+static int write_in_form(struct volume_request *request, struct track_part part, enum codec codec)
+{
+    struct volume *volume = request_state(request)->volume;
+    bool may_move = volume->storage->write_cache->queue_count > 1;
+
+    for (;;) {
+        int result = write_own(request, part, codec);
+        bool moves = result == -ENOSPC && may_move;
+        if (result != -ENOENT && !moves)
+            return result;
+        may_move &= !moves;
+        result = catalog_own_track(volume->storage->catalog, volume->map, part.offset / TRACK_BYTES,
+                                   codec, moves);
+        if (result)
+            return result;
+    }
+}
+
+static struct track_place place_of(struct volume *volume, uint64_t offset)
+{
+    SCOPED_CATALOG_READ(volume->storage->catalog);
+    return catalog_locate(volume->storage->catalog,
+                          catalog_find_track(volume->map, offset / TRACK_BYTES));
+}
+
+static int write_part(struct volume_request *request, struct track_part part)
+{
+    struct volume *volume = request_state(request)->volume;
+    enum codec codec = volume->codec;
+    int result = write_in_form(request, part, codec);
+
+    /* On a full pool, a track from before a change of `compress` can still be overwritten as is. */
+    if (result == -ENOSPC) {
+        struct track_place place = place_of(volume, part.offset);
+        if (place.state != TRACK_DEAD && place.codec != codec)
+            result = write_in_form(request, part, place.codec);
+    }
+    if (!result)
+        request_state(request)->cursor += part.length;
+    return result;
+}
+
+static int zero_next(struct volume_request *request)
+{
+    struct request_state *state = request_state(request);
+    struct volume *volume = state->volume;
+    uint64_t end = request_end(request), track = state->cursor / TRACK_BYTES;
+    bool keeps_space = request->flags & VOLUME_KEEP_SPACE;
+
+    /* What lies past the volume's end may go with its last track. */
+    uint64_t whole_end =
+        end >= volume->size_bytes ? divide_up(end, TRACK_BYTES) : end / TRACK_BYTES;
+    if (state->cursor % TRACK_BYTES || track >= whole_end) {
+        if (place_of(volume, state->cursor).state != TRACK_DEAD || keeps_space)
+            return write_part(request, next_part(request));
+        state->cursor += track_part_at(state->cursor, end).length;
+        return 0;
+    }
+
+    struct catalog *catalog = volume->storage->catalog;
+    uint64_t count = whole_end - track;
+    int result = keeps_space
+                     ? catalog_zero_tracks(catalog, volume->map, track, &count, volume->codec)
+                     : catalog_unmap_tracks(catalog, volume->map, track, &count);
+    if (result == -ENOSPC && keeps_space && place_of(volume, state->cursor).state != TRACK_DEAD)
+        return write_part(request, next_part(request));
+    if (!result)
+        state->cursor += count * TRACK_BYTES;
+    return result;
+}
+
+static int wait_for_turn(struct volume_request *request, uint64_t turn)
+{
+    struct storage *storage = request_state(request)->volume->storage;
+    if (storage->interrupted)
+        return -ESHUTDOWN;
+    scheduler_wait_for_turn(storage->scheduler, request, turn);
+    return REQUEST_WAITS;
+}
+
+int write_work(struct volume_request *request)
+{
+    struct request_state *state = request_state(request);
+    struct storage *storage = state->volume->storage;
+
+    for (unsigned steps = 0; state->cursor < request_end(request); steps++) {
+        if (steps == STEPS_AT_ONCE) {
+            scheduler_resume_soon(storage->scheduler, request);
+            return REQUEST_WAITS;
+        }
+        uint64_t turn = scheduler_turn(storage->scheduler);
+        int result = request->operation == VOLUME_ZERO ? zero_next(request)
+                                                       : write_part(request, next_part(request));
+        if (result == -EAGAIN)
+            return wait_for_turn(request, turn);
+        if (result == -ENOSPC)
+            return reclaimer_wait_for_space(storage->reclaimer, request);
+        if (result == NEEDS_OLD_CONTENTS) {
+            struct track_part part = next_part(request);
+            read_stage_for_edit(request, part.offset, part.length);
+            return REQUEST_WAITS;
+        }
+        if (result)
+            return result;
+        if (state->waited_for_space)
+            reclaimer_note_progress(storage->reclaimer, request);
+    }
+    return 0;
+}
+
+int write_through_work(struct volume_request *request)
+{
+    struct request_state *state = request_state(request);
+    struct volume *volume = state->volume;
+    struct storage *storage = volume->storage;
+    uint64_t turn = scheduler_turn(storage->scheduler);
+    uint64_t end = divide_up(request_end(request), TRACK_BYTES);
+    int result = 0;
+
+    if (!state->waiter.position)
+        state->waiter.position = journal_get_state(storage->journal).client_head;
+    for (uint64_t track = request->offset / TRACK_BYTES; track < end && result != -EIO; track++) {
+        SCOPED_CATALOG_READ(storage->catalog);
+        track = catalog_find_difference(volume->map, NULL, track, end, true);
+        int hurried = track < end ? write_queue_hurry(storage->write_cache,
+                                                      catalog_find_track(volume->map, track),
+                                                      state->waiter.position)
+                                  : 0;
+        result = hurried ? hurried : result;
+    }
+    return result == -EAGAIN ? wait_for_turn(request, turn) : result;
+}

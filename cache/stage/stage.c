@@ -1,0 +1,254 @@
+#include "cache/stage/stage.h"
+
+#include "base/memory.h"
+#include "base/scratch.h"
+#include "cache/modified/write_cache.h"
+
+struct stage {
+    struct list link;
+    struct job job;
+    struct fetch fetch;
+    struct instance *instance;
+    unsigned rank; /* of all its tracks */
+    uint32_t stream;
+    bool bypasses_log;
+    uint8_t *buffer;
+    size_t count, capacity;
+    struct stage_track tracks[];
+};
+
+void stage_builder_init(struct stage_builder *builder, struct volume *volume, enum io_class class,
+                        size_t expected_tracks)
+{
+    *builder = (struct stage_builder){
+        .instance = volume->instance,
+        .class = class,
+        .bypasses_log = volume->caching == CACHING_NO_SSD,
+        .expected_tracks = expected_tracks,
+    };
+    list_init(&builder->stages);
+}
+
+static struct stage *stage_with_room(struct stage_builder *builder, unsigned rank)
+{
+    struct stage *stage = container_of(builder->stages.previous, struct stage, link);
+    if (!list_is_empty(&builder->stages) && stage->count < stage->capacity && stage->rank == rank)
+        return stage;
+
+    size_t capacity = clamp_u64(builder->expected_tracks, 1, STAGE_TRACKS_MAX);
+    stage = must_calloc(1, sizeof *stage + capacity * sizeof *stage->tracks);
+    stage->capacity = capacity;
+    stage->rank = rank;
+    stage->instance = builder->instance;
+    stage->stream = builder->stream;
+    stage->bypasses_log = builder->bypasses_log;
+    stage->fetch.storage = builder->instance->storage;
+    stage->fetch.class = builder->class;
+    list_append(&builder->stages, &stage->link);
+    return stage;
+}
+
+struct stage_track *stage_add(struct stage_builder *builder, struct ram_shard *shard, uint64_t id,
+                              sector_mask wanted, enum arrival arrival)
+{
+    struct stage *stage =
+        stage_with_room(builder, catalog_rank_of(builder->instance->storage->catalog, id));
+    struct stage_track *track = &stage->tracks[stage->count++];
+
+    builder->expected_tracks -= builder->expected_tracks > 0;
+    track->wanted = wanted;
+    track->arrival = arrival;
+    list_init(&track->waiters);
+    table_insert(&shard->staging, &track->staging.by_id, id);
+    return track;
+}
+
+bool stage_add_ahead(struct stage_builder *builder, uint64_t id, enum arrival arrival)
+{
+    struct ram_shard *shard = instance_shard_of(builder->instance, id);
+    SCOPED_LOCK(&shard->lock);
+    if (ram_find_staging(shard, id) || ram_find_whole(shard, id, ALL_SECTORS))
+        return false;
+    stage_add(builder, shard, id, ALL_SECTORS, arrival);
+    return true;
+}
+
+struct waiter_lists {
+    struct list finished, unserved;
+};
+
+static struct ram_track *put_in_ram(const struct stage *stage, size_t index, bool modified)
+{
+    const struct stage_track *track = &stage->tracks[index];
+    const struct fetch_track *fetched = &stage->fetch.tracks[index];
+    struct ram_shard *shard = instance_shard_of(stage->instance, fetched->id);
+    enum track_state state = catalog_locate(stage->fetch.storage->catalog, fetched->id).state;
+    sector_mask sectors = track->wanted & ~track->staging.outdated;
+
+    if (fetched->error || !sectors || state == TRACK_DEAD)
+        return NULL;
+    bool is_new = !ram_find(shard, fetched->id);
+    struct ram_track *cached = ram_fill(shard, fetched->id, sectors, fetched->data,
+                                        modified ? ARRIVAL_MODIFIED : track->arrival);
+    if (is_new) {
+        cached->node.stream = stage->stream;
+        /* The log takes only what a rank holds: a power cut may yet undo an id's birth. */
+        cached->bypasses_log = stage->bypasses_log || (state != TRACK_WRITTEN && !modified);
+    }
+    return cached;
+}
+
+/* Those that came while the stage was under way have hit what it brings. */
+static void note_waiters(struct ram_shard *shard, const struct stage_track *track,
+                         struct read_node *node)
+{
+    node->used |= track->asked;
+    if (track->guess)
+        node->guess = track->guess;
+    list_for_each (link, &track->waiters) {
+        const struct stage_waiter *waiter = container_of(link, struct stage_waiter, link);
+        uint16_t segments =
+            segments_touched(sectors_of_bytes(waiter->offset, waiter->length) & track->wanted);
+        if (node->unread)
+            read_lists_hit(&shard->lists, node, segments);
+        stage_size_note_read(&shard->stage_size, node, segments);
+    }
+}
+
+static void install(struct stage *stage, size_t index, struct waiter_lists *lists)
+{
+    struct stage_track *track = &stage->tracks[index];
+    const struct fetch_track *fetched = &stage->fetch.tracks[index];
+    struct storage *storage = stage->fetch.storage;
+    struct write_shard *writes = write_cache_shard_of(storage->write_cache, fetched->id);
+    struct ram_shard *shard = instance_shard_of(stage->instance, fetched->id);
+
+    SCOPED_CATALOG_READ(storage->catalog);
+    SCOPED_LOCK(&writes->lock);
+    SCOPED_LOCK(&shard->lock);
+    table_remove(&shard->staging, &track->staging.by_id);
+    struct ram_track *cached = put_in_ram(stage, index, write_cache_find(writes, fetched->id));
+    if (cached)
+        note_waiters(shard, track, &cached->node);
+
+    for (struct list *link; (link = list_pop(&track->waiters));) {
+        struct stage_waiter *waiter = container_of(link, struct stage_waiter, link);
+        sector_mask needed = sectors_of_bytes(waiter->offset, waiter->length);
+
+        if (read_serve_waiter(waiter, shard, fetched->id)) {
+            *(fetched->from_rank ? &shard->counts.miss_bytes : &shard->counts.ssd_hit_bytes) +=
+                waiter->length;
+            list_append(&lists->finished, link);
+        } else if (fetched->error == -EIO && stage->count == 1 && track->wanted == needed &&
+                   !track->staging.outdated) {
+            waiter->error = -EIO;
+            list_append(&lists->finished, link);
+        } else {
+            waiter->narrow |= fetched->error == -EIO;
+            list_append(&lists->unserved, link);
+        }
+    }
+    ram_make_room(shard);
+}
+
+static struct stage_gates *gates_of(const struct stage *stage)
+{
+    return stage->fetch.class == IO_CLIENT ? &stage->instance->demand : &stage->instance->prestage;
+}
+
+static struct stage_gate *gate_of(const struct stage *stage)
+{
+    return &gates_of(stage)->of_rank[stage->rank];
+}
+
+/* Needs the gates' lock. Counts the stage as running if there is room for it. */
+static bool pass_gate(const struct stage *stage)
+{
+    struct stage_gate *gate = gate_of(stage);
+    uint64_t share =
+        gates_of(stage)->limit_tracks / stage->instance->storage->write_cache->queue_count;
+    if (gate->running_tracks + stage->count > max_u64(share, STAGE_TRACKS_MAX))
+        return false;
+    gate->running_tracks += stage->count;
+    stage->instance->running_stages++;
+    return true;
+}
+
+static void begin(struct job *job);
+
+static void leave_gate(struct stage *stage)
+{
+    struct instance *instance = stage->instance;
+    struct stage_gate *gate = gate_of(stage);
+
+    SCOPED_LOCK(&instance->gate_lock);
+    gate->running_tracks -= stage->count;
+    while (!list_is_empty(&gate->waiting)) {
+        struct stage *next = container_of(gate->waiting.next, struct stage, link);
+        if (!pass_gate(next))
+            break;
+        list_remove(&next->link);
+        gate->waiting_tracks -= next->count;
+        workers_post(instance->storage->workers, &next->job, begin);
+    }
+    if (--instance->running_stages == 0)
+        condition_broadcast(&instance->stages_ended);
+}
+
+static void on_fetched(struct fetch *fetch)
+{
+    struct stage *stage = container_of(fetch, struct stage, fetch);
+    struct waiter_lists lists;
+
+    list_init(&lists.finished);
+    list_init(&lists.unserved);
+    for (size_t i = 0; i < stage->count; i++) {
+        install(stage, i, &lists);
+        for (struct list *link; (link = list_pop(&lists.finished));)
+            read_finish_waiter(container_of(link, struct stage_waiter, link));
+    }
+    scratch_give(stage->buffer, stage->count * TRACK_BYTES);
+    free(fetch->tracks);
+    for (struct list *link; (link = list_pop(&lists.unserved));)
+        read_retry_waiter(container_of(link, struct stage_waiter, link));
+    leave_gate(stage);
+    free(stage);
+}
+
+static void begin(struct job *job)
+{
+    struct stage *stage = container_of(job, struct stage, job);
+
+    stage->buffer = scratch_take(stage->count * TRACK_BYTES);
+    stage->fetch.tracks = must_calloc(stage->count, sizeof *stage->fetch.tracks);
+    stage->fetch.count = stage->count;
+    stage->fetch.done = on_fetched;
+    for (size_t i = 0; i < stage->count; i++)
+        stage->fetch.tracks[i] = (struct fetch_track){
+            .id = stage->tracks[i].staging.by_id.key,
+            .wanted = stage->tracks[i].wanted,
+            .data = stage->buffer + i * TRACK_BYTES,
+            .instance = stage->instance,
+        };
+    fetch_start(&stage->fetch);
+}
+
+static bool enter_gate(struct stage *stage)
+{
+    struct stage_gate *gate = gate_of(stage);
+    SCOPED_LOCK(&stage->instance->gate_lock);
+    if (list_is_empty(&gate->waiting) && pass_gate(stage))
+        return true;
+    list_append(&gate->waiting, &stage->link);
+    gate->waiting_tracks += stage->count;
+    return false;
+}
+
+void stage_launch(struct stage_builder *builder)
+{
+    for (struct list *link; (link = list_pop(&builder->stages));) {
+        struct stage *stage = container_of(link, struct stage, link);
+        if (enter_gate(stage))
+            begin(&stage->job);
+    }
+}

@@ -1,0 +1,62 @@
+/*
+ * A stage brings tracks into RAM with one fetch. It marks each track in its shard, so that others
+ * wait for it and writes can void it, and it serves its waiters as it installs.
+ */
+#pragma once
+
+#include "cache/request/request.h"
+#include "cache/stage/fetch.h"
+
+#define STAGE_TRACKS_MAX 128U
+
+struct stage_waiter {
+    struct list link;
+    struct job job;
+    struct volume_request *request;
+    uint64_t offset; /* in the volume; the range lies within one track */
+    uint32_t length;
+    bool narrow; /* a wider stage failed, so the next asks for nothing else */
+    int error;
+};
+
+struct stage_track {
+    struct staging staging;
+    struct list waiters; /* guarded by its shard's lock */
+    sector_mask wanted;
+    enum arrival arrival;
+    uint16_t asked; /* the segments for which a client caused it */
+    uint8_t guess;  /* for the rest, from stage_plan_guess(), or 0 */
+};
+
+/* Collects tracks into stages, which begin only when the caller has dropped its locks. */
+struct stage_builder {
+    struct instance *instance;
+    enum io_class class;
+    uint32_t stream;
+    bool bypasses_log;
+    size_t expected_tracks; /* still to be added, at most */
+    struct list stages;
+};
+
+void stage_builder_init(struct stage_builder *builder, struct volume *volume, enum io_class class,
+                        size_t expected_tracks);
+/* Needs the catalog's and the shard's lock. The track is not being staged. */
+struct stage_track *stage_add(struct stage_builder *builder, struct ram_shard *shard, uint64_t id,
+                              sector_mask wanted, enum arrival arrival);
+/* The same for a whole track that nobody waits for. Takes the lock; false if there is no need. */
+bool stage_add_ahead(struct stage_builder *builder, uint64_t id, enum arrival arrival);
+void stage_launch(struct stage_builder *builder);
+
+/* Reads ahead, unless too much is waiting already. The caller holds no lock. */
+void prestage(struct volume *volume, uint64_t first, uint64_t count, uint32_t stream);
+
+/* What is being prestaged from the id's rank, or waits to be. Needs the catalog's read lock. */
+unsigned prestage_backlog_tracks(struct instance *instance, uint64_t id);
+
+/* In read.c. Needs the catalog's and the shard's lock; false if the waiter must try again. */
+bool read_serve_waiter(struct stage_waiter *waiter, struct ram_shard *shard, uint64_t id);
+/* With no lock held: these two finish with a waiter, or send it round again, and free it. */
+void read_finish_waiter(struct stage_waiter *waiter);
+void read_retry_waiter(struct stage_waiter *waiter);
+/* Brings the sectors of a write that needs their old contents into RAM, then resumes the write. */
+void read_stage_for_edit(struct volume_request *request, uint64_t offset, uint32_t length);
