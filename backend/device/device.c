@@ -1,7 +1,9 @@
 /* A device's life, its properties and its figures. */
 
+#include <string.h>
+
 #include "backend/device/internal.h"
-#include "base/clock.h"
+#include "base/checksum.h"
 #include "base/log.h"
 #include "base/memory.h"
 
@@ -12,6 +14,8 @@ struct device *device_create(const char *path, const struct device_traits *trait
     device->path = must_strdup(path);
     device->traits = *traits;
     device->traits.size_bytes = round_down(traits->size_bytes, traits->sector_bytes);
+    if (!traits->identity)
+        device->traits.identity = hash_u64(crc32c(0, path, strlen(path))) | 1;
     device->driver = driver;
     device->state = state;
     if (!driver->start)
@@ -22,6 +26,7 @@ struct device *device_create(const char *path, const struct device_traits *trait
     list_init(&device->flushes);
     list_init(&device->free_slots);
     list_init(&device->busy_slots);
+    list_init(&device->in_place);
     for (unsigned i = 0; i < DEVICE_DEPTH; i++) {
         device->slots[i].device = device;
         list_init(&device->slots[i].callers);
@@ -69,6 +74,12 @@ void device_set_timeout(struct device *device, unsigned timeout_ms)
     device->timeout_ms = timeout_ms;
 }
 
+void device_supervise(struct device *device, const struct device_supervision *supervision)
+{
+    SCOPED_LOCK(&device->lock);
+    device->supervision = *supervision;
+}
+
 void device_set_rotational(struct device *device, bool rotational)
 {
     SCOPED_LOCK(&device->lock);
@@ -110,9 +121,19 @@ bool device_is_remote(const struct device *device)
     return device->traits.is_remote;
 }
 
+bool device_is_zoned(const struct device *device)
+{
+    return device->traits.is_zoned;
+}
+
+uint64_t device_identity(const struct device *device)
+{
+    return device->traits.identity;
+}
+
 bool device_is_broken(const struct device *device)
 {
-    return device->timed_out || device->flush_error;
+    return device->fault || device->flush_error;
 }
 
 unsigned device_load(const struct device *device)
@@ -120,13 +141,12 @@ unsigned device_load(const struct device *device)
     return device->load;
 }
 
-static uint64_t oldest_request_ms(struct device *device)
+uint64_t device_request_count(const struct device *device)
 {
-    SCOPED_LOCK(&device->lock);
-    if (list_is_empty(&device->busy_slots))
-        return 0;
-    const struct slot *oldest = container_of(device->busy_slots.next, struct slot, link);
-    return (clock_now_ns() - oldest->started_ns) / NS_PER_MS;
+    uint64_t count = 0;
+    for (size_t kind = 0; kind < ARRAY_LENGTH(device->counters); kind++)
+        count += device->counters[kind].requests + device->counters[kind].errors;
+    return count;
 }
 
 void device_report(struct device *device, struct stats_sink *sink)
@@ -142,7 +162,7 @@ void device_report(struct device *device, struct stats_sink *sink)
     stats_begin(sink, "device", device->path);
     stats_gauge(sink, "size_bytes", device->traits.size_bytes);
     stats_gauge(sink, "queued_requests", device->load);
-    stats_gauge(sink, "oldest_request_ms", oldest_request_ms(device));
+    stats_gauge(sink, "oldest_request_ms", device_get_health(device).waiting_ms);
     for (size_t kind = 0; kind < ARRAY_LENGTH(names); kind++) {
         const struct io_counters *counters = &device->counters[kind];
         stats_counter(sink, names[kind].requests, counters->requests);

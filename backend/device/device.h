@@ -69,6 +69,18 @@ int device_flush(struct device *device);
  * That costs a copy of all data; 0 turns it off.
  */
 void device_set_timeout(struct device *device, unsigned timeout_ms);
+
+struct device_supervision {
+    unsigned hung_after_ms; /* 0: never */
+    /*
+     * Optional. Asked when the device's timeout has run out, and again while the answer is no. A
+     * request's own timeout does not ask. Runs with no lock held, and must not wait for I/O.
+     */
+    bool (*may_give_up)(void *context);
+    void *context;
+};
+
+void device_supervise(struct device *device, const struct device_supervision *supervision);
 /* On a rotational device, background work gives way to the reads of clients. */
 void device_set_rotational(struct device *device, bool rotational);
 
@@ -81,11 +93,49 @@ bool device_seems_rotational(const struct device *device);
 /* An image file, whose blocks are allocated when they are first written. */
 bool device_is_file(const struct device *device);
 bool device_is_remote(const struct device *device);
-/* It has timed out or failed a flush, and is of no more use until it is opened again. */
+/* It can be written only in sequence within zones, as a host-managed SMR disk. */
+bool device_is_zoned(const struct device *device);
+/* The same at each open of this file or disk, under any name, until a reboot. A copy has another.
+ */
+uint64_t device_identity(const struct device *device);
+/* It has been given up or failed a flush, and is of no more use until it is opened again. */
 bool device_is_broken(const struct device *device);
 /* Queued and in flight. */
 unsigned device_load(const struct device *device);
+/* Requests that have ended since it was opened. */
+uint64_t device_request_count(const struct device *device);
 void device_report(struct device *device, struct stats_sink *sink);
+
+enum device_fault {
+    DEVICE_SOUND,
+    DEVICE_UNREADABLE, /* the only one that can pass */
+    DEVICE_TIMED_OUT,
+    DEVICE_UNPLUGGED,
+    DEVICE_DISCONNECTED,
+    DEVICE_SHRUNK,
+    DEVICE_CHANGED,
+};
+
+struct device_health {
+    enum device_fault fault;
+    uint64_t waiting_ms; /* of the oldest request in flight */
+    bool hung;           /* that is too long, and the device is still waited for */
+};
+
+/* Never waits for the device. NULL counts as sound. */
+struct device_health device_get_health(struct device *device);
+/* Words that follow the device's name, such as "has been unplugged". */
+const char *device_fault_text(enum device_fault fault);
+
+/*
+ * Asks the system, not the medium, so it wakes no disk and never waits for one. Gives the device up
+ * for any fault but DEVICE_UNREADABLE.
+ */
+enum device_fault device_check(struct device *device);
+/* All I/O that has not started fails from now on. The first reason stands, and is logged. */
+void device_give_up(struct device *device, enum device_fault fault);
+/* Shows a device as DEVICE_UNREADABLE though it stays in use. Returns whether that is a change. */
+bool device_mark_unreadable(struct device *device, bool unreadable);
 
 /* Where devices come from. Tests supply disks that lose power. */
 struct device_source {

@@ -33,13 +33,18 @@ struct driver {
     void (*close)(void *state);
     /* Optional. Nobody waits for the requests that hang, so the driver may end them. */
     void (*abandon)(void *state);
+    /* Optional, on any thread. What is known without waiting for the device or waking it. */
+    enum device_fault (*check)(void *state);
+    /* Optional. A new descriptor, without O_DIRECT, for a library to read; or a negative errno. */
+    int (*open_view)(void *state);
 };
 
 struct device_traits {
     uint64_t size_bytes;
+    uint64_t identity; /* 0: the path says which device it is */
     unsigned sector_bytes;
     unsigned threads; /* the most that call `perform` for want of `start` */
-    bool durable_writes, can_discard, solid_state, is_file, is_remote;
+    bool durable_writes, can_discard, solid_state, is_file, is_remote, is_zoned;
 };
 
 struct device *device_create(const char *path, const struct device_traits *traits,

@@ -17,7 +17,8 @@ struct slot {
     struct io_ticket ticket;
     uint64_t started_ns;
     uint64_t deadline_ns; /* if not 0, the driver works on a copy of the data */
-    _Atomic bool copied;  /* the caller's buffer has been read, so the caller may be let go */
+    bool has_own_timeout;
+    _Atomic bool copied; /* the caller's buffer has been read, so the caller may be let go */
 };
 
 struct io_counters {
@@ -33,8 +34,9 @@ struct device {
     struct workers *workers; /* if the driver has no `start` */
 
     _Atomic unsigned load;
-    _Atomic bool timed_out;  /* set under `lock` */
-    _Atomic int flush_error; /* set under `lock` */
+    _Atomic bool unreadable;
+    _Atomic enum device_fault fault; /* why it was given up; set under `lock` */
+    _Atomic int flush_error;         /* set under `lock` */
     struct io_counters counters[IO_DISCARD + 1];
 
     struct mutex lock; /* guards the rest */
@@ -42,7 +44,10 @@ struct device {
     struct list flushes; /* all are answered by the next flush that starts */
     bool flushing;
     struct list free_slots, busy_slots;
+    struct list in_place; /* I/Os that their callers' threads perform, oldest first */
     unsigned timeout_ms;
+    struct device_supervision supervision;
+    uint64_t reprieve_ns; /* `timeout_ms` does not run out before this */
 
     struct condition watch; /* wakes the watchdog, and whoever waits to close */
     struct thread watchdog;
@@ -54,6 +59,9 @@ struct device {
 
 /* Counts and answers each I/O on the list. No lock may be held. */
 void device_answer(struct device *device, struct list *callers, int error);
+
+/* The error that requests get from a device that was given up for this reason. */
+int device_fault_error(enum device_fault fault);
 
 /* With the lock held: makes sure that the watchdog looks at the device by then. */
 void watchdog_expect(struct device *device, uint64_t deadline_ns);

@@ -71,10 +71,13 @@ static bool fill_slot(struct device *device, struct slot *slot, uint64_t now_ns)
 static void set_deadline(struct device *device, struct slot *slot, uint64_t now_ns)
 {
     unsigned timeout_ms = device->timeout_ms;
+    slot->has_own_timeout = false;
     list_for_each (link, &slot->callers) {
         const struct device_io *io = container_of(link, struct device_io, link);
-        if (io->timeout_ms)
+        if (io->timeout_ms) {
             timeout_ms = io->timeout_ms;
+            slot->has_own_timeout = true;
+        }
     }
     slot->started_ns = now_ns;
     slot->deadline_ns = timeout_ms ? now_ns + timeout_ms * NS_PER_MS : 0;
@@ -87,7 +90,7 @@ static void set_deadline(struct device *device, struct slot *slot, uint64_t now_
 static struct slot *dispatch(struct device *device, uint64_t now_ns)
 {
     struct slot *first = NULL, **last = &first;
-    if (device->timed_out) {
+    if (device->fault) {
         condition_signal(&device->watch);
         return NULL;
     }
@@ -150,6 +153,13 @@ static bool needs_flush(const struct device *device, const struct device_io *io)
     return io->kind == IO_WRITE && io->durable && !device->traits.durable_writes;
 }
 
+/* The system's own error can mislead: Linux says that a disk which is gone has no space left. */
+static int diagnose(struct device *device, int error)
+{
+    enum device_fault fault = error ? device_check(device) : DEVICE_SOUND;
+    return fault > DEVICE_UNREADABLE ? device_fault_error(fault) : error;
+}
+
 void driver_complete(struct driver_request *request, int error)
 {
     struct slot *slot = container_of(request, struct slot, request);
@@ -159,6 +169,7 @@ void driver_complete(struct driver_request *request, int error)
     void *copy = slot->deadline_ns && moves_data(kind) ? request->data : NULL;
     struct list callers;
     list_init(&callers);
+    error = diagnose(device, error);
 
     mutex_lock(&device->lock);
     error = finish(device, request, &slot->ticket, error);
@@ -209,9 +220,10 @@ static bool begin_in_place(struct device *device, struct device_io *io, struct i
     if (!device->driver->perform || io->class != IO_CLIENT || io->timeout_ms)
         return false;
     SCOPED_LOCK(&device->lock);
-    if (device->timeout_ms || device->timed_out || (io->kind == IO_FLUSH && device->flushing))
+    if (device->timeout_ms || device->fault || (io->kind == IO_FLUSH && device->flushing))
         return false;
     admit(device, io);
+    list_append(&device->in_place, &io->link);
     if (io->kind == IO_FLUSH)
         device->flushing = true;
     else
@@ -223,8 +235,9 @@ static void perform_in_place(struct device *device, struct device_io *io,
                              const struct io_ticket *ticket)
 {
     struct driver_request request = request_for(device, io);
-    int error = device->driver->perform(device->state, &request);
+    int error = diagnose(device, device->driver->perform(device->state, &request));
     mutex_lock(&device->lock);
+    list_remove(&io->link);
     io->completion.error = finish(device, &request, ticket, error);
     struct slot *to_start = dispatch(device, clock_now_ns());
     mutex_unlock(&device->lock);

@@ -1,10 +1,13 @@
-/* Gives up on a device that stalls. Each device that has ever had a timeout has one such thread. */
+/*
+ * Gives up on a device that stalls, and answers the requests of one that was given up. Each device
+ * that has ever had a timeout or a fault has one such thread.
+ */
 #include "backend/device/internal.h"
 
 #include "base/clock.h"
-#include "base/log.h"
 
 #define COPY_WAIT_NS NS_PER_MS
+#define REPRIEVE_NS NS_PER_S
 #define IDLE_NS (3600 * NS_PER_S)
 
 static uint64_t first_own_deadline_ns(const struct list *waiting, uint64_t first)
@@ -17,15 +20,22 @@ static uint64_t first_own_deadline_ns(const struct list *waiting, uint64_t first
     return first;
 }
 
-static uint64_t first_deadline_ns(const struct device *device, uint64_t now_ns)
+/* Of the requests' own timeouts alone if `own_only`. */
+static uint64_t first_deadline_ns(const struct device *device, uint64_t now_ns, bool own_only)
 {
     uint64_t first = first_own_deadline_ns(&device->flushes, now_ns + IDLE_NS);
     for (unsigned i = 0; i < IO_CLASS_COUNT; i++)
         first = first_own_deadline_ns(&device->queue.waiting[i], first);
     list_for_each (link, &device->busy_slots) {
         const struct slot *slot = container_of(link, struct slot, link);
-        if (slot->deadline_ns && !list_is_empty(&slot->callers))
-            first = min_u64(first, device->timed_out ? now_ns + COPY_WAIT_NS : slot->deadline_ns);
+        if (!slot->deadline_ns || list_is_empty(&slot->callers))
+            continue;
+        if (device->fault)
+            first = min_u64(first, now_ns + COPY_WAIT_NS);
+        else if (slot->has_own_timeout)
+            first = min_u64(first, slot->deadline_ns);
+        else if (!own_only)
+            first = min_u64(first, max_u64(slot->deadline_ns, device->reprieve_ns));
     }
     return first;
 }
@@ -42,6 +52,18 @@ static void take_callers(struct device *device, struct list *to)
     list_splice(to, &device->flushes);
 }
 
+/* A deadline has passed. Drops the lock meanwhile. */
+static void expire(struct device *device, uint64_t now_ns)
+{
+    struct device_supervision supervision = device->supervision;
+    bool must_ask = supervision.may_give_up && first_deadline_ns(device, now_ns, true) > now_ns;
+    device->reprieve_ns = now_ns + REPRIEVE_NS;
+    mutex_unlock(&device->lock);
+    if (!must_ask || supervision.may_give_up(supervision.context))
+        device_give_up(device, DEVICE_TIMED_OUT);
+    mutex_lock(&device->lock);
+}
+
 static void *watch(void *argument)
 {
     struct device *device = argument;
@@ -49,22 +71,19 @@ static void *watch(void *argument)
     while (!device->closing) {
         struct list late;
         list_init(&late);
-        uint64_t now_ns = clock_now_ns();
-        bool expires = !device->timed_out && first_deadline_ns(device, now_ns) <= now_ns;
-        if (expires)
-            device->timed_out = true;
-        if (device->timed_out)
+        if (device->fault)
             take_callers(device, &late);
-        if (!expires && list_is_empty(&late)) {
-            device->watchdog_wakes_ns = first_deadline_ns(device, now_ns);
+        uint64_t now_ns = clock_now_ns();
+        device->watchdog_wakes_ns = first_deadline_ns(device, now_ns, false);
+        if (!list_is_empty(&late)) {
+            mutex_unlock(&device->lock);
+            device_answer(device, &late, device_fault_error(device->fault));
+            mutex_lock(&device->lock);
+        } else if (device->watchdog_wakes_ns <= now_ns) {
+            expire(device, now_ns);
+        } else {
             condition_wait_until(&device->watch, &device->lock, device->watchdog_wakes_ns);
-            continue;
         }
-        mutex_unlock(&device->lock);
-        if (expires)
-            log_warning("%s does not answer; giving up on it", device->path);
-        device_answer(device, &late, -ETIMEDOUT);
-        mutex_lock(&device->lock);
     }
     return NULL;
 }

@@ -196,6 +196,8 @@ void disks_tune(struct pool *pool)
                                  : at.role == ROLE_JOURNAL && whole == 1U << at.position;
         bool waits = is_sole_copy && !device_is_remote(disk->device);
         device_set_timeout(disk->device, waits ? 0 : pool->timeout_ms);
+        device_supervise(disk->device,
+                         &(struct device_supervision){.hung_after_ms = pool->timeout_ms});
         device_set_rotational(disk->device, rank && rank->rotational);
     }
 }

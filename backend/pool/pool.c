@@ -217,6 +217,7 @@ static void describe(struct pool *pool, const struct seat *seat, bool sound,
     *status = (struct member_status){
         .state = sound && disk && !device_is_broken(disk->device) ? MEMBER_OK : MEMBER_FAILED,
         .size_bytes = seat->length,
+        .health = device_get_health(disk ? disk->device : NULL),
     };
     memcpy(status->path, disk ? disk->path : seat->path, PATH_BYTES);
 }

@@ -105,6 +105,7 @@ struct member_status {
     char path[PATH_BYTES];
     enum member_state state;
     uint64_t size_bytes, read_errors, repaired_bytes;
+    struct device_health health; /* all zeros while its device is not open */
 };
 
 struct rank_status {

@@ -54,6 +54,7 @@ void rank_get_status(struct rank *rank, struct rank_status *status)
         memcpy(to->path, member->path, sizeof to->path);
         to->state = state_of_member(rank, i);
         to->size_bytes = member->region.length;
+        to->health = device_get_health(member->region.device);
         to->read_errors = member->read_errors;
         to->repaired_bytes = member->repaired_bytes;
     }

@@ -14,7 +14,10 @@ static void describe_device(const struct stride_array *array, unsigned device,
                             struct member_status *status)
 {
     memcpy(status->path, array->space.paths[device], sizeof status->path);
-    status->state = array_has_failed(array, device) ? MEMBER_FAILED : MEMBER_OK;
+    struct device *open = array->space.regions[device].device;
+    bool failed = array_has_failed(array, device) || device_is_broken(open);
+    status->state = failed ? MEMBER_FAILED : MEMBER_OK;
+    status->health = device_get_health(open);
     status->size_bytes = array->space.regions[device].length;
     status->read_errors = array->members[device].read_errors;
     status->repaired_bytes = array->members[device].repaired_bytes;
