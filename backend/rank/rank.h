@@ -97,6 +97,7 @@ enum rank_task {
     RANK_TASK_REBUILD,
     RANK_TASK_RESYNC,
     RANK_TASK_SCRUB,
+    RANK_TASK_REPLACE, /* copies members that are still in service to their successors */
 };
 
 #define PATH_BYTES 512 /* of a device, with the NUL */
@@ -106,7 +107,11 @@ struct member_status {
     enum member_state state;
     uint64_t size_bytes, read_errors, repaired_bytes;
     struct device_health health; /* all zeros while its device is not open */
+    bool slow;                   /* it answers far later than the rank's other members */
+    char successor[PATH_BYTES];  /* the device that is to replace it, or empty */
 };
+
+#define REASON_BYTES (2 * PATH_BYTES + 256)
 
 struct rank_status {
     char name[NAME_BYTES];
@@ -116,6 +121,8 @@ struct rank_status {
     uint64_t size_bytes;
     enum rank_task task;
     uint64_t task_done_bytes, task_total_bytes, task_left_s;
+    /* Why a rebuild or a replacement gave up, and what to do about it. Empty if none has. */
+    char gave_up[REASON_BYTES];
     uint64_t scrubbed_unix_s, scrub_mismatches, scrub_unreadable_bytes;
     unsigned member_count;
     struct member_status members[RAID_MEMBERS_MAX];

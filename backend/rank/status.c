@@ -1,4 +1,5 @@
 /* What a rank tells about itself. */
+#include <stdio.h>
 #include <string.h>
 
 #include "backend/rank/internal.h"
@@ -48,6 +49,11 @@ void rank_get_status(struct rank *rank, struct rank_status *status)
     };
     memcpy(status->name, rank->name, sizeof status->name);
     describe_task(rank, status);
+    if (rank->progress.rebuild_stalled)
+        snprintf(status->gave_up, sizeof status->gave_up,
+                 "too much of the other members is unreadable. Copy the volumes elsewhere; `rank "
+                 "resume %s` tries again",
+                 rank->name);
     for (unsigned i = 0; i < rank->layout.members; i++) {
         const struct member *member = &rank->members[i];
         struct member_status *to = &status->members[i];

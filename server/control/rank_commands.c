@@ -21,6 +21,7 @@ static const char *const tasks[] = {
     [RANK_TASK_REBUILD] = "rebuild",
     [RANK_TASK_RESYNC] = "resync",
     [RANK_TASK_SCRUB] = "scrub",
+    [RANK_TASK_REPLACE] = "rebuild",
 };
 
 void describe_members(json_t *list, const struct member_status *members, unsigned count)

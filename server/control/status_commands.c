@@ -182,6 +182,13 @@ int command_wait(struct call *call)
     for (unsigned i = 0; !status.busy && i < pool_rank_count(pool); i++) {
         struct rank_status rank;
         rank_get_status(pool_rank(pool, i), &rank);
+        if (rank.gave_up[0])
+            return error_set(&call->error, EIO, "the rebuild of rank %s gave up: %s", rank.name,
+                             rank.gave_up);
+    }
+    for (unsigned i = 0; !status.busy && i < pool_rank_count(pool); i++) {
+        struct rank_status rank;
+        rank_get_status(pool_rank(pool, i), &rank);
         if (rank.state != RANK_OK)
             return call_say(call, "nothing is running, but rank %s is not whole; see `status`",
                             rank.name);
