@@ -35,14 +35,17 @@ static void reconnect_if_due(struct pool *pool, unsigned number, const struct ra
 
 static void scrub_if_due(struct pool *pool, unsigned number, const struct rank_status *status)
 {
-    if (!pool->scrub_interval_s || status->state != RANK_OK || rank_is_busy(pool->ranks[number]))
+    if (!pool->scrub_interval_s || status->state != RANK_OK || status->task != RANK_TASK_NONE)
         return;
     mutex_lock(&pool->view_lock);
     uint64_t created_s = pool->topology->ranks[number].created_unix_s;
     mutex_unlock(&pool->view_lock);
+    uint64_t last_s = status->scrubbed_unix_s ? status->scrubbed_unix_s : created_s;
+    uint64_t now_s = clock_unix_s();
+    /* A time far ahead was noted by a clock that was wrong, and says nothing of the last scrub. */
+    uint64_t distance_s = now_s > last_s ? now_s - last_s : last_s - now_s;
     struct error error;
-    if (clock_unix_s() >= max_u64(status->scrubbed_unix_s, created_s) + pool->scrub_interval_s &&
-        rank_scrub(pool->ranks[number], &error))
+    if (distance_s >= pool->scrub_interval_s && rank_scrub(pool->ranks[number], &error))
         log_debug("%s", error.text);
 }
 

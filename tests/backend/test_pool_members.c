@@ -202,6 +202,46 @@ static void the_smallest_sound_spare_steps_in(void **state)
     pool_bench_destroy(bench);
 }
 
+static void await_scrubs(struct pool_bench *bench, unsigned count)
+{
+    for (uint64_t deadline_ns = clock_now_ns() + 60 * NS_PER_S;
+         bench->events[POOL_EVENT_SCRUB_FINISHED] < count; usleep(10000))
+        assert_true(clock_now_ns() < deadline_ns);
+}
+
+static _Atomic uint64_t calendar_s;
+
+static uint64_t read_calendar(void)
+{
+    return calendar_s;
+}
+
+static void a_clock_that_was_wrong_does_not_end_the_schedule(void **state)
+{
+    (void)state;
+    const uint64_t day_s = 86400, today_s = 20000 * day_s;
+    const struct runtime *usual = checked_runtime;
+    static struct runtime with_calendar;
+    with_calendar = *runtime();
+    with_calendar.unix_s = read_calendar;
+    checked_runtime = &with_calendar;
+
+    calendar_s = today_s + 3650 * day_s;
+    struct pool_bench *bench = pool_bench_create(1, "j0", RAID_1, "d0 d1");
+    bench->config.scrub_interval_s = day_s;
+    pool_bench_format(bench);
+    const uint64_t starts_s[] = {today_s, today_s + 3650 * day_s, today_s, today_s + day_s};
+    for (unsigned i = 0; i < ARRAY_LENGTH(starts_s); i++) {
+        calendar_s = starts_s[i];
+        pool_bench_start(bench);
+        await_scrubs(bench, i + 1);
+        pool_bench_stop(bench, true);
+    }
+    assert_int_equal(bench->events[POOL_EVENT_SCRUB_FINISHED], ARRAY_LENGTH(starts_s));
+    pool_bench_destroy(bench);
+    checked_runtime = usual;
+}
+
 static void scrubs_come_on_schedule(void **state)
 {
     (void)state;
@@ -209,9 +249,7 @@ static void scrubs_come_on_schedule(void **state)
     bench->config.scrub_interval_s = 1;
     pool_bench_format(bench);
     pool_bench_start(bench);
-    for (uint64_t deadline_ns = clock_now_ns() + 60 * NS_PER_S;
-         !bench->events[POOL_EVENT_SCRUB_FINISHED]; usleep(10000))
-        assert_true(clock_now_ns() < deadline_ns);
+    await_scrubs(bench, 1);
     pool_bench_destroy(bench);
 }
 
@@ -258,6 +296,7 @@ int main(void)
         cmocka_unit_test(an_unfit_replacement_is_refused_untouched),
         cmocka_unit_test(the_smallest_sound_spare_steps_in),
         cmocka_unit_test(scrubs_come_on_schedule),
+        cmocka_unit_test(a_clock_that_was_wrong_does_not_end_the_schedule),
         cmocka_unit_test(looking_never_waits_for_a_hung_disk),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
