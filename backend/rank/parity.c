@@ -16,7 +16,7 @@ void parity_init(struct parity_code *code, unsigned data_lanes, unsigned parity_
         code->coefficients[data_lanes + lane] = power;
         power = gf_mul(power, 2);
     }
-    ec_init_tables(data_lanes, parity_lanes, code->coefficients, code->tables);
+    ec_init_tables(data_lanes, parity_lanes, code->coefficients, code->tables.opaque);
 }
 
 static void check_result(int result)
@@ -35,7 +35,7 @@ void parity_compute(const struct parity_code *code, uint8_t **lanes, size_t leng
 void parity_toggle(const struct parity_code *code, uint8_t **lanes, unsigned lane, size_t length)
 {
     ec_encode_data_update(length, code->data_lanes, code->parity_lanes, lane,
-                          (uint8_t *)code->tables, lanes[lane], lanes + code->data_lanes);
+                          (uint8_t *)code->tables.opaque, lanes[lane], lanes + code->data_lanes);
 }
 
 /* The common case needs no multiplication: any lane up to P is the sum of the others. */
@@ -49,51 +49,60 @@ static void recover_by_sum(const struct parity_code *code, uint8_t **lanes, unsi
     check_result(xor_gen(code->data_lanes + 1, length, terms));
 }
 
-static void recover_by_inversion(const struct parity_code *code, uint8_t **lanes, uint32_t missing,
-                                 size_t length)
+/* The factors by which the data lanes add up to `lane`. */
+static void describe_lane(const struct parity_code *code, size_t lane, uint8_t *factors)
 {
     size_t width = code->data_lanes;
-    uint8_t matrix[RAID_MEMBERS_MAX * RAID_MEMBERS_MAX] = {0}, inverse[sizeof matrix];
+    for (size_t i = 0; i < width; i++)
+        factors[i] = lane < width ? i == lane : code->coefficients[(lane - width) * width + i];
+}
+
+/* Computes the `wanted` lanes into `targets`, from the first lanes that are not missing. */
+static void solve(const struct parity_code *code, uint8_t **lanes, uint32_t missing,
+                  uint32_t wanted, uint8_t **targets, size_t length)
+{
+    assert((unsigned)__builtin_popcount(missing) <= code->parity_lanes);
+    assert(wanted && !(wanted & ~missing));
+    size_t width = code->data_lanes, count = 0;
+    uint8_t matrix[RAID_MEMBERS_MAX * RAID_MEMBERS_MAX], inverse[sizeof matrix];
     uint8_t *sources[RAID_MEMBERS_MAX];
     for (size_t lane = 0, taken = 0; taken < width; lane++) {
         if (missing >> lane & 1)
             continue;
-        if (lane < width)
-            matrix[taken * width + lane] = 1;
-        else
-            memcpy(matrix + taken * width, code->coefficients + (lane - width) * width, width);
+        describe_lane(code, lane, matrix + taken * width);
         sources[taken++] = lanes[lane];
     }
     check_result(gf_invert_matrix(matrix, inverse, width));
 
-    uint8_t rows[sizeof code->coefficients], tables[sizeof code->tables];
-    uint8_t *targets[PARITY_LANES_MAX];
-    size_t count = 0;
-    for (size_t lane = 0; lane < width; lane++) {
-        if (missing >> lane & 1) {
-            memcpy(rows + count * width, inverse + lane * width, width);
-            targets[count++] = lanes[lane];
-        }
+    uint8_t rows[sizeof code->coefficients] = {0};
+    for (; wanted; wanted &= wanted - 1, count++) {
+        uint8_t factors[RAID_MEMBERS_MAX];
+        describe_lane(code, __builtin_ctz(wanted), factors);
+        for (size_t i = 0; i < width; i++)
+            for (size_t source = 0; factors[i] && source < width; source++)
+                rows[count * width + source] ^= gf_mul(factors[i], inverse[i * width + source]);
     }
-    ec_init_tables(width, count, rows, tables);
-    ec_encode_data(length, width, count, tables, sources, targets);
+    struct parity_tables tables;
+    ec_init_tables(width, count, rows, tables.opaque);
+    ec_encode_data(length, width, count, tables.opaque, sources, targets);
 }
 
 void parity_recover(const struct parity_code *code, uint8_t **lanes, uint32_t missing,
                     size_t length)
 {
-    assert((unsigned)__builtin_popcount(missing) <= code->parity_lanes);
-    size_t width = code->data_lanes;
-    uint32_t missing_data = missing & ((1U << width) - 1);
-    if (__builtin_popcount(missing_data) == 1 && !(missing >> width & 1))
-        recover_by_sum(code, lanes, __builtin_ctz(missing_data), length);
-    else if (missing_data)
-        recover_by_inversion(code, lanes, missing, length);
-    for (size_t i = 0; i < code->parity_lanes; i++) {
-        uint8_t *tables = (uint8_t *)code->tables + i * width * PARITY_TABLE_BYTES;
-        if (missing >> (width + i) & 1)
-            ec_encode_data(length, width, 1, tables, lanes, lanes + width + i);
-    }
+    if (!missing)
+        return;
+    unsigned first = __builtin_ctz(missing), last = 31 - __builtin_clz(missing);
+    if (first == last && first <= code->data_lanes)
+        recover_by_sum(code, lanes, first, length);
+    else
+        solve(code, lanes, missing, missing, (uint8_t *[]){lanes[first], lanes[last]}, length);
+}
+
+void parity_derive(const struct parity_code *code, uint8_t **lanes, uint32_t missing, unsigned lane,
+                   uint8_t *to, size_t length)
+{
+    solve(code, lanes, missing, 1U << lane, &to, length);
 }
 
 /* An error e in lane i shows as e in P and as 2^i times e in Q. */

@@ -1,7 +1,6 @@
 #include "cache/stride/array.h"
 
 #include <assert.h>
-#include <isa-l/erasure_code.h>
 #include <stdio.h>
 #include <string.h>
 
@@ -30,12 +29,8 @@ bool array_init(struct stride_array *array, const char *name, const struct log_s
     struct stride_layout *layout = &array->layout;
     if (!stride_layout_init(layout, space->level, space->count, device_bytes))
         return false;
-    if (layout->parities) {
-        int strips = (int)layout->shape.strips;
-        gf_gen_rs_matrix(array->generator, (int)layout->devices, strips);
-        ec_init_tables(strips, (int)layout->parities, &array->generator[strips * strips],
-                       array->parity_tables);
-    }
+    if (layout->parities)
+        parity_init(&array->code, layout->shape.strips, layout->parities);
     return true;
 }
 

@@ -2,10 +2,8 @@
 #pragma once
 
 #include "backend/pool/pool.h"
+#include "backend/rank/parity.h"
 #include "cache/stride/layout.h"
-
-#define ARRAY_PARITIES_MAX 2
-#define ERASURE_TABLE_BYTES 32 /* what ISA-L expands each coefficient to */
 
 struct array_member {
     _Atomic uint64_t read_errors, repaired_bytes;
@@ -24,8 +22,7 @@ struct stride_array {
     _Atomic uint64_t io_errors, checksum_failures, written_bytes, discarded_bytes;
     struct array_member members[RAID_MEMBERS_MAX];
 
-    uint8_t generator[RAID_MEMBERS_MAX * RAID_MEMBERS_MAX]; /* a row for each strip */
-    uint8_t parity_tables[ARRAY_PARITIES_MAX * RAID_MEMBERS_MAX * ERASURE_TABLE_BYTES];
+    struct parity_code code;
 };
 
 /* False if no layout fits the space. */

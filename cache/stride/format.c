@@ -1,9 +1,9 @@
 #include "cache/stride/format.h"
 
 #include <assert.h>
-#include <isa-l/crc64.h>
 
 #include "base/bytes.h"
+#include "base/checksum.h"
 #include "cache/stride/policy.h"
 
 #define FORMAT_VERSION 1
@@ -58,12 +58,12 @@ uint64_t format_salt(uint64_t identity, uint64_t history, const struct stride_la
  */
 uint32_t segment_checksum(uint64_t salt, uint64_t key, const void *data)
 {
-    return (uint32_t)hash_u64(crc64_jones_norm(salt, data, SEGMENT_BYTES) + hash_u64(key));
+    return (uint32_t)hash_u64(crc64(salt, data, SEGMENT_BYTES) + hash_u64(key));
 }
 
 static uint64_t block_checksum(const uint8_t *block, uint64_t salt)
 {
-    return crc64_jones_norm(salt, block + AT_MAGIC, SEGMENT_BYTES - AT_MAGIC);
+    return crc64(salt, block + AT_MAGIC, SEGMENT_BYTES - AT_MAGIC);
 }
 
 void format_sign_block(void *block, uint64_t salt)

@@ -1,7 +1,4 @@
 /* Makes the parity of a stride, and gets a segment back from mirrors or parity. */
-#include <isa-l/erasure_code.h>
-#include <string.h>
-
 #include "base/memory.h"
 #include "cache/stride/array.h"
 
@@ -13,8 +10,7 @@ void array_make_parity(struct stride_array *array, uint8_t *buffer)
     uint8_t *strips[RAID_MEMBERS_MAX];
     for (unsigned i = 0; i < layout->devices; i++)
         strips[i] = buffer + (size_t)i * layout->strip_bytes;
-    ec_encode_data((int)layout->strip_bytes, (int)layout->shape.strips, (int)layout->parities,
-                   array->parity_tables, strips, &strips[layout->shape.strips]);
+    parity_compute(&array->code, strips, layout->strip_bytes);
 }
 
 static bool recover_from_mirror(struct stride_array *array, struct stride_place place,
@@ -38,20 +34,15 @@ static bool recover_from_mirror(struct stride_array *array, struct stride_place 
 static bool decode(const struct stride_array *array, uint8_t *row, uint32_t usable, unsigned wanted,
                    uint8_t *data)
 {
-    unsigned strips = array->layout.shape.strips, count = 0;
-    uint8_t matrix[sizeof array->generator], inverse[sizeof array->generator];
-    uint8_t *sources[RAID_MEMBERS_MAX];
-    for (unsigned i = 0; i < array->layout.devices && count < strips; i++) {
-        if (!(usable >> i & 1))
-            continue;
-        memcpy(&matrix[count * strips], &array->generator[i * strips], strips);
-        sources[count++] = row + (size_t)i * SEGMENT_BYTES;
+    uint8_t *lanes[RAID_MEMBERS_MAX];
+    uint32_t missing = 0;
+    for (unsigned i = 0; i < array->layout.devices; i++) {
+        lanes[i] = row + (size_t)i * SEGMENT_BYTES;
+        missing |= ~usable & 1U << i;
     }
-    if (count < strips || gf_invert_matrix(matrix, inverse, (int)strips))
+    if ((unsigned)__builtin_popcount(missing) > array->layout.parities)
         return false;
-    uint8_t tables[RAID_MEMBERS_MAX * ERASURE_TABLE_BYTES];
-    ec_init_tables((int)strips, 1, &inverse[wanted * strips], tables);
-    ec_encode_data(SEGMENT_BYTES, (int)strips, 1, tables, sources, &data);
+    parity_derive(&array->code, lanes, missing, wanted, data, SEGMENT_BYTES);
     return true;
 }
 
