@@ -47,7 +47,7 @@ chosen = $(foreach path,$(1),$(if $(findstring $(or $(ONLY),/),$(path)),$(path))
 AGAIN = --no-print-directory $(if $(findstring -j,$(MAKEFLAGS)),,-j$(shell nproc))
 
 MAINS := server/strided.c server/stridectl.c
-SOURCES := $(filter-out $(MAINS),$(call find,base backend cache proto replay server,*.c))
+SOURCES := $(filter-out $(MAINS),$(call find,base sim backend cache proto replay server,*.c))
 TEST_SUPPORT := $(call find,tests/support,*.c)
 PROGRAMS := $(patsubst server/%.c,$(BUILD)/%,$(MAINS))
 TESTS := $(patsubst %.c,$(BUILD)/%,$(call find,tests,test_*.c))

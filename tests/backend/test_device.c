@@ -7,8 +7,8 @@
 #include "base/log.h"
 #include "base/memory.h"
 #include "base/thread.h"
+#include "sim/disks.h"
 #include "tests/support/device_exercise.h"
-#include "tests/support/sim_disk.h"
 #include "tests/support/testing.h"
 
 static struct sim_disks *disks;

@@ -13,7 +13,7 @@
 #include "base/log.h"
 #include "base/memory.h"
 #include "cache/modified/write_cache.h"
-#include "tests/support/sim_disk.h"
+#include "sim/disks.h"
 
 #define IDENTITY 7
 #define SALT 9

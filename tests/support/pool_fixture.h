@@ -2,7 +2,7 @@
 #pragma once
 
 #include "backend/pool/pool.h"
-#include "tests/support/sim_disk.h"
+#include "sim/disks.h"
 #include "tests/support/testing.h"
 
 #define BENCH_SSD_BYTES (40 * MIB)

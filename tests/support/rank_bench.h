@@ -2,7 +2,7 @@
 #pragma once
 
 #include "backend/rank/internal.h"
-#include "tests/support/sim_disk.h"
+#include "sim/disks.h"
 
 #define BENCH_RANKS_MAX 4
 #define BENCH_DATA_OFFSET MIB

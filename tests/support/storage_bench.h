@@ -2,7 +2,7 @@
 #pragma once
 
 #include "cache/storage.h"
-#include "tests/support/sim_disk.h"
+#include "sim/disks.h"
 #include "tests/support/testing.h"
 
 /* The members are "d0", "d1" and so on, through all ranks. The journal and the log share "ssd". */

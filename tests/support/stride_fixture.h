@@ -3,7 +3,7 @@
 
 #include "cache/stride/layout.h"
 #include "cache/stride/stride_log.h"
-#include "tests/support/sim_disk.h"
+#include "sim/disks.h"
 
 #define FIXTURE_REGION_OFFSET MIB
 #define WHOLE_TRACK UINT16_MAX

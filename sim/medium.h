@@ -23,11 +23,13 @@ void sim_medium_read(const struct sim_medium *medium, uint64_t offset, void *dat
 void sim_medium_write(struct sim_medium *medium, uint64_t offset, const void *data, size_t length,
                       bool durable);
 bool sim_medium_is_allocated(const struct sim_medium *medium, uint64_t offset, uint64_t length);
-void sim_medium_flush(struct sim_medium *medium);
+/* Makes durable the writes whose `write_serial` was at most that. */
+void sim_medium_flush(struct sim_medium *medium, uint64_t write_serial);
 /* Keeps, loses or tears each volatile write. */
 void sim_medium_lose_power(struct sim_medium *medium, struct prng *prng);
 
 void sim_medium_add_bad(struct sim_medium *medium, uint64_t offset, uint64_t length);
+void sim_medium_clear_bad(struct sim_medium *medium);
 bool sim_medium_is_bad(const struct sim_medium *medium, uint64_t offset, uint64_t length);
 uint64_t sim_medium_rot(struct sim_medium *medium, uint64_t offset, uint64_t length,
                         unsigned percent, struct prng *prng);

@@ -1,4 +1,4 @@
-#include "tests/support/sim_medium.h"
+#include "sim/medium.h"
 
 #include <stdatomic.h>
 #include <string.h>
@@ -99,7 +99,7 @@ void sim_medium_init(struct sim_medium *medium, unsigned sector_bytes, uint64_t 
 
 void sim_medium_destroy(struct sim_medium *medium)
 {
-    sim_medium_flush(medium);
+    sim_medium_flush(medium, UINT64_MAX);
     free(medium->log);
     for (struct table_entry *entry = table_next(&medium->places, NULL), *next; entry;
          entry = next) {
@@ -179,13 +179,16 @@ bool sim_medium_is_allocated(const struct sim_medium *medium, uint64_t offset, u
     return true;
 }
 
-void sim_medium_flush(struct sim_medium *medium)
+void sim_medium_flush(struct sim_medium *medium, uint64_t write_serial)
 {
-    for (size_t i = 0; i < medium->log_count; i++) {
-        medium->log[i].place->settled = 0;
-        release(medium->log[i].before);
+    size_t done = 0;
+    for (; done < medium->log_count && medium->log[done].write_serial <= write_serial; done++) {
+        medium->log[done].place->settled = 0;
+        release(medium->log[done].before);
     }
-    medium->log_count = 0;
+    medium->log_count -= done;
+    if (medium->log_count)
+        memmove(medium->log, medium->log + done, medium->log_count * sizeof *medium->log);
 }
 
 static void roll_back(const struct sim_medium *medium, const struct sim_undo *undo, uint8_t sectors)
@@ -217,7 +220,7 @@ void sim_medium_lose_power(struct sim_medium *medium, struct prng *prng)
         if (lost)
             roll_back(medium, undo, lost);
     }
-    sim_medium_flush(medium);
+    sim_medium_flush(medium, UINT64_MAX);
 }
 
 void sim_medium_add_bad(struct sim_medium *medium, uint64_t offset, uint64_t length)
@@ -227,6 +230,12 @@ void sim_medium_add_bad(struct sim_medium *medium, uint64_t offset, uint64_t len
         make_place(medium, piece.number)->bad |= piece.sectors;
         offset += piece.length;
     }
+}
+
+void sim_medium_clear_bad(struct sim_medium *medium)
+{
+    for (struct table_entry *entry = NULL; (entry = table_next(&medium->places, entry));)
+        ((struct place *)entry)->bad = 0;
 }
 
 bool sim_medium_is_bad(const struct sim_medium *medium, uint64_t offset, uint64_t length)

@@ -1,56 +1,17 @@
-#include "tests/support/sim_disk.h"
-
+/* The set of disks, and all that a test can do to them. */
 #include <assert.h>
 #include <string.h>
 
-#include "backend/device/driver.h"
 #include "base/log.h"
 #include "base/memory.h"
-#include "base/thread.h"
-#include "tests/support/sim_medium.h"
-
-struct disk {
-    struct list link;
-    char *name;
-    uint64_t size_bytes;
-    unsigned flags;
-    struct sim_medium medium;
-    bool failed, stalled, unplugged, full;
-    uint64_t epoch;            /* rises when the devices that are open die */
-    unsigned readers, writers; /* of this epoch */
-    struct sim_counters counters;
-};
-
-struct fault {
-    const struct disk *disk; /* NULL for any */
-    uint64_t countdown;
-    enum sim_fault_span span;
-};
-
-struct sim_disks {
-    struct device_source source;
-    struct mutex lock; /* guards the rest, and every disk */
-    struct condition changed;
-    struct list disks;
-    struct prng prng;
-    unsigned handles;
-    bool down, crash_cuts_power;
-    uint64_t crash_countdown;
-    struct fault write_fault, flush_fault;
-};
-
-struct handle {
-    struct sim_disks *disks;
-    struct disk *disk;
-    uint64_t epoch;
-    bool read_only;
-};
+#include "sim/disk.h"
+#include "sim/scheduler.h"
 
 struct sim_image {
     struct sim_medium medium;
 };
 
-static struct disk *find(struct sim_disks *disks, const char *name)
+struct disk *sim_disks_find(struct sim_disks *disks, const char *name)
 {
     list_for_each (link, &disks->disks) {
         struct disk *disk = container_of(link, struct disk, link);
@@ -62,151 +23,39 @@ static struct disk *find(struct sim_disks *disks, const char *name)
 
 static struct disk *named(struct sim_disks *disks, const char *name)
 {
-    struct disk *disk = find(disks, name);
+    struct disk *disk = sim_disks_find(disks, name);
     if (!disk)
         log_fatal("there is no simulated disk %s", name);
     return disk;
 }
 
-static void end_epoch(struct sim_disks *disks, struct disk *disk, bool loses_power)
+/* The devices that are open die. What they had been sent may still have reached the disk. */
+static void cut_off(struct sim_disks *disks, struct disk *disk, bool loses_power)
 {
+    for (struct list *link; (link = list_pop(&disk->handles));) {
+        struct handle *handle = container_of(link, struct handle, link);
+        handle->was_unplugged = disk->unplugged;
+        drive_cut_off(handle);
+    }
     if (loses_power)
         sim_medium_lose_power(&disk->medium, &disks->prng);
-    disk->epoch++;
-    disk->readers = disk->writers = 0;
     condition_broadcast(&disks->changed);
 }
 
-static void crash(struct sim_disks *disks, bool cuts_power)
+void sim_disks_crash(struct sim_disks *disks, bool cuts_power)
 {
+    assert_locked(&disks->lock);
     disks->down = true;
     disks->crash_countdown = 0;
     list_for_each (link, &disks->disks)
-        end_epoch(disks, container_of(link, struct disk, link), cuts_power);
-}
-
-static bool strikes(struct fault *fault, struct disk *disk)
-{
-    if (!fault->countdown || (fault->disk && fault->disk != disk) || --fault->countdown)
-        return false;
-    disk->failed = fault->span == SIM_FOR_GOOD;
-    return true;
-}
-
-static int write_disk(struct sim_disks *disks, struct disk *disk,
-                      const struct driver_request *request)
-{
-    struct sim_medium *medium = &disk->medium;
-    disk->counters.writes++;
-    disk->counters.write_bytes += request->length;
-    if (disks->crash_countdown && --disks->crash_countdown == 0) {
-        sim_medium_write(medium, request->offset, request->data, request->length, false);
-        crash(disks, disks->crash_cuts_power);
-        return -EIO;
-    }
-    if (disk->full && !sim_medium_is_allocated(medium, request->offset, request->length))
-        return -ENOSPC;
-    if (strikes(&disks->write_fault, disk)) {
-        uint64_t landed = prng_below(&disks->prng, request->length / medium->sector_bytes + 1);
-        sim_medium_write(medium, request->offset, request->data, landed * medium->sector_bytes,
-                         false);
-        return -EIO;
-    }
-    sim_medium_write(medium, request->offset, request->data, request->length, request->durable);
-    return 0;
-}
-
-static int flush_disk(struct sim_disks *disks, struct disk *disk)
-{
-    disk->counters.flushes++;
-    if (strikes(&disks->flush_fault, disk)) {
-        sim_medium_lose_power(&disk->medium, &disks->prng);
-        return -EIO;
-    }
-    sim_medium_flush(&disk->medium);
-    return 0;
-}
-
-static int perform(void *state, const struct driver_request *request)
-{
-    struct handle *handle = state;
-    struct sim_disks *disks = handle->disks;
-    struct disk *disk = handle->disk;
-    assert(request->kind == IO_READ || !handle->read_only);
-    assert(request->kind > IO_WRITE || (uintptr_t)request->data % disk->medium.sector_bytes == 0);
-
-    SCOPED_LOCK(&disks->lock);
-    disk->counters.stalled++;
-    while (disk->stalled && handle->epoch == disk->epoch)
-        condition_wait(&disks->changed, &disks->lock);
-    disk->counters.stalled--;
-    if (disk->failed || handle->epoch != disk->epoch)
-        return -EIO;
-
-    switch (request->kind) {
-    case IO_READ:
-        disk->counters.reads++;
-        disk->counters.read_bytes += request->length;
-        if (sim_medium_is_bad(&disk->medium, request->offset, request->length))
-            return -EIO;
-        sim_medium_read(&disk->medium, request->offset, request->data, request->length);
-        return 0;
-    case IO_WRITE:
-        return write_disk(disks, disk, request);
-    case IO_FLUSH:
-        return flush_disk(disks, disk);
-    case IO_DISCARD:
-        disk->counters.discards++;
-        disk->counters.discard_bytes += request->length;
-        sim_medium_write(&disk->medium, request->offset, NULL, request->length, false);
-        return 0;
-    }
-    return -EINVAL;
-}
-
-static void close_handle(void *state)
-{
-    AUTO_FREE struct handle *handle = state;
-    struct disk *disk = handle->disk;
-    SCOPED_LOCK(&handle->disks->lock);
-    if (handle->epoch == disk->epoch)
-        --*(handle->read_only ? &disk->readers : &disk->writers);
-    handle->disks->handles--;
-    condition_broadcast(&handle->disks->changed);
-}
-
-static int open_disk(struct device_source *source, const char *path, bool read_only,
-                     struct device **device, struct error *error)
-{
-    static const struct driver driver = {.perform = perform, .close = close_handle};
-    struct sim_disks *disks = container_of(source, struct sim_disks, source);
-    SCOPED_LOCK(&disks->lock);
-    struct disk *disk = find(disks, path);
-    if (!disk || disk->unplugged || disks->down)
-        return error_set(error, ENOENT, "%s does not exist", path);
-    if (disk->writers || (disk->readers && !read_only))
-        return error_set(error, EBUSY, "%s is in use", path);
-
-    struct handle *handle = must_calloc(1, sizeof *handle);
-    *handle = (struct handle){disks, disk, disk->epoch, read_only};
-    ++*(read_only ? &disk->readers : &disk->writers);
-    disks->handles++;
-    struct device_traits traits = {
-        .size_bytes = disk->size_bytes,
-        .sector_bytes = disk->medium.sector_bytes,
-        .threads = 1,
-        .durable_writes = true,
-        .can_discard = disk->flags & SIM_DISK_SSD,
-        .solid_state = disk->flags & SIM_DISK_SSD,
-    };
-    *device = device_create(path, &traits, &driver, handle);
-    return 0;
+        cut_off(disks, container_of(link, struct disk, link), cuts_power);
+    sim_process_kill_at(1);
 }
 
 struct sim_disks *sim_disks_create(uint64_t seed)
 {
     struct sim_disks *disks = must_calloc(1, sizeof *disks);
-    disks->source.open = open_disk;
+    disks->source.open = sim_disks_open;
     disks->prng.state = seed;
     mutex_init(&disks->lock);
     condition_init(&disks->changed);
@@ -218,8 +67,8 @@ void sim_disks_destroy(struct sim_disks *disks)
 {
     /* A device that was closed while it hung lets go once its commands have ended. */
     mutex_lock(&disks->lock);
-    crash(disks, false);
-    while (disks->handles)
+    sim_disks_crash(disks, false);
+    while (disks->open_count)
         condition_wait(&disks->changed, &disks->lock);
     mutex_unlock(&disks->lock);
 
@@ -242,11 +91,13 @@ struct device_source *sim_disks_source(struct sim_disks *disks)
 void sim_disk_add(struct sim_disks *disks, const char *name, uint64_t size_bytes, unsigned flags)
 {
     SCOPED_LOCK(&disks->lock);
-    assert(!find(disks, name));
+    assert(!sim_disks_find(disks, name));
     struct disk *disk = must_calloc(1, sizeof *disk);
     disk->name = must_strdup(name);
     disk->size_bytes = size_bytes;
     disk->flags = flags;
+    disk->identity = hash_u64(++disks->disks_made);
+    list_init(&disk->handles);
     sim_medium_init(&disk->medium, flags & SIM_DISK_4K ? SEGMENT_BYTES : SECTOR_BYTES,
                     flags & SIM_DISK_USED ? prng_next(&disks->prng) | 1 : 0);
     list_append(&disks->disks, &disk->link);
@@ -255,13 +106,13 @@ void sim_disk_add(struct sim_disks *disks, const char *name, uint64_t size_bytes
 void sim_disks_cut_power(struct sim_disks *disks)
 {
     SCOPED_LOCK(&disks->lock);
-    crash(disks, true);
+    sim_disks_crash(disks, true);
 }
 
 void sim_disks_kill(struct sim_disks *disks)
 {
     SCOPED_LOCK(&disks->lock);
-    crash(disks, false);
+    sim_disks_crash(disks, false);
 }
 
 static void arm_crash(struct sim_disks *disks, uint64_t nth_write, bool cuts_power)
@@ -331,7 +182,7 @@ void sim_disk_unplug(struct sim_disks *disks, const char *name)
     SCOPED_LOCK(&disks->lock);
     struct disk *disk = named(disks, name);
     disk->unplugged = true;
-    end_epoch(disks, disk, true);
+    cut_off(disks, disk, true);
 }
 
 void sim_disk_fill_up(struct sim_disks *disks, const char *name)
@@ -345,7 +196,53 @@ void sim_disk_heal(struct sim_disks *disks, const char *name)
     SCOPED_LOCK(&disks->lock);
     struct disk *disk = named(disks, name);
     disk->failed = disk->stalled = disk->unplugged = disk->full = false;
+    disk->extra_ns = 0;
+    disk->lie.length = 0;
+    list_for_each (link, &disk->handles)
+        condition_signal(&container_of(link, struct handle, link)->drive.changed);
     condition_broadcast(&disks->changed);
+}
+
+void sim_disk_slow_down(struct sim_disks *disks, const char *name, uint64_t extra_ns)
+{
+    SCOPED_LOCK(&disks->lock);
+    named(disks, name)->extra_ns = extra_ns;
+}
+
+void sim_disk_lie(struct sim_disks *disks, const char *name, enum sim_lie lie, uint64_t offset,
+                  uint64_t length)
+{
+    SCOPED_LOCK(&disks->lock);
+    named(disks, name)->lie = (struct lie){lie, offset, length};
+}
+
+void sim_disk_resize(struct sim_disks *disks, const char *name, uint64_t size_bytes)
+{
+    SCOPED_LOCK(&disks->lock);
+    named(disks, name)->size_bytes = size_bytes;
+}
+
+void sim_disk_rename(struct sim_disks *disks, const char *name, const char *new_name)
+{
+    SCOPED_LOCK(&disks->lock);
+    struct disk *disk = named(disks, name);
+    assert(!sim_disks_find(disks, new_name));
+    free(disk->name);
+    disk->name = must_strdup(new_name);
+}
+
+void sim_disk_set_timing(struct sim_disks *disks, const char *name, const struct sim_timing *timing)
+{
+    SCOPED_LOCK(&disks->lock);
+    struct disk *disk = named(disks, name);
+    assert(list_is_empty(&disk->handles) && timing->bytes_per_s);
+    disk->timing = *timing;
+}
+
+void sim_disk_clear_bad_sectors(struct sim_disks *disks, const char *name)
+{
+    SCOPED_LOCK(&disks->lock);
+    sim_medium_clear_bad(&named(disks, name)->medium);
 }
 
 static void empty(struct sim_medium *medium)
@@ -427,6 +324,8 @@ struct sim_counters sim_disk_counters(struct sim_disks *disks, const char *name)
         sum.read_bytes += one->read_bytes;
         sum.write_bytes += one->write_bytes;
         sum.discard_bytes += one->discard_bytes;
+        sum.read_busy_ns += one->read_busy_ns;
+        sum.write_busy_ns += one->write_busy_ns;
         sum.stalled += one->stalled;
     }
     return sum;
