@@ -148,6 +148,7 @@ struct topology *pool_edit(struct pool *pool)
 
 int pool_commit_locked(struct pool *pool, struct topology *next, struct error *error)
 {
+    assert_locked(&pool->label_lock);
     for (struct seat_cursor at = {0}; topology_next_seat(next, &at);) {
         const struct disk *disk = disk_of(pool, at.seat->id);
         if (disk)

@@ -177,7 +177,7 @@ static void close_disk(struct disk *disk)
     free(disk);
 }
 
-void disks_sweep(struct pool *pool)
+void disks_close_unused(struct pool *pool)
 {
     struct list unused;
     list_init(&unused);

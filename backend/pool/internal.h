@@ -74,6 +74,10 @@ struct pool {
 
 /* pool.c */
 struct pool *pool_create(const struct pool_config *config, bool read_only);
+
+/* view.c */
+/* Has the keeper look at once whether it has work. */
+void keeper_alarm(struct pool *pool);
 void pool_notify(struct pool *pool, enum pool_event event, const char *object);
 /* A copy of the topology, which the caller frees. Never waits for a device. */
 struct topology *pool_snapshot(struct pool *pool);
@@ -98,7 +102,7 @@ void disk_recognise(struct pool *pool, struct disk *disk, const struct topology 
 /* Takes the disk's id away. Nothing but the labels may be using it. */
 void disk_disown(struct pool *pool, struct disk *disk);
 /* Closes the disks that have no seat. */
-void disks_sweep(struct pool *pool);
+void disks_close_unused(struct pool *pool);
 
 /* claim.c: how a device gets a seat. The same locks as for disks.c. */
 struct demand {
@@ -155,7 +159,6 @@ int rank_plan(struct pool *pool, struct topology *topology, const struct rank_co
               bool force, struct error *error);
 /* Creates the next rank of the topology. */
 void rank_assemble(struct pool *pool);
-bool rank_entry_is_redundant(const struct rank_entry *rank);
 
 /* members.c: both need `admin_lock`. */
 int member_replace(struct pool *pool, unsigned rank, unsigned member, const char *path,
@@ -173,11 +176,9 @@ void logs_assemble(struct pool *pool, const struct pool_config *config);
 int spare_plan(struct pool *pool, struct topology *topology, const char *path, bool force,
                struct error *error);
 void spares_assemble(struct pool *pool, const struct pool_config *config);
-void spare_unseat(struct topology *topology, uint64_t id);
 /* Gives each failed member that can be rebuilt a spare. Needs `admin_lock`. */
 void spares_deploy(struct pool *pool);
 
 /* keeper.c: the thread that deploys spares, starts scrubs and looks for remote members. */
 void pool_keeper_start(struct pool *pool);
 void pool_keeper_stop(struct pool *pool);
-void keeper_alarm(struct pool *pool);

@@ -51,7 +51,7 @@ static void release_mirror(struct pool *pool, const struct topology *topology, u
         return;
     journal_area_quiesce(pool->area);
     disk_disown(pool, disk);
-    disks_sweep(pool);
+    disks_close_unused(pool);
 }
 
 static void set_copying(struct pool *pool, bool copying)
@@ -109,6 +109,6 @@ int pool_replace_journal_device(struct pool *pool, const char *old_path, const c
     set_copying(pool, true);
     int code = replace_mirror(pool, old_path, new_path, force, error);
     set_copying(pool, false);
-    disks_sweep(pool);
+    disks_close_unused(pool);
     return code;
 }

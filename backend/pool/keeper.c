@@ -95,10 +95,3 @@ void pool_keeper_stop(struct pool *pool)
     mutex_unlock(&pool->view_lock);
     thread_join(pool->keeper);
 }
-
-void keeper_alarm(struct pool *pool)
-{
-    SCOPED_LOCK(&pool->view_lock);
-    pool->alarms++;
-    condition_signal(&pool->wake_keeper);
-}

@@ -220,7 +220,7 @@ int pool_set_log(struct pool *pool, const struct log_config *config, bool force,
 {
     SCOPED_LOCK(&pool->admin_lock);
     int code = set_log(pool, config, force, error);
-    disks_sweep(pool);
+    disks_close_unused(pool);
     return code;
 }
 
@@ -229,5 +229,5 @@ void pool_release_old_logs(struct pool *pool)
     SCOPED_LOCK(&pool->admin_lock);
     list_for_each (link, &pool->disks)
         container_of(link, struct disk, link)->in_old_log = false;
-    disks_sweep(pool);
+    disks_close_unused(pool);
 }

@@ -27,7 +27,7 @@ static void release(struct pool *pool, struct rank *rank, unsigned member, uint6
     struct disk *disk = disk_of(pool, id);
     if (disk)
         disk_disown(pool, disk);
-    disks_sweep(pool);
+    disks_close_unused(pool);
 }
 
 /* The seat changes hands while it is recorded as failed, so the newcomer is never taken as whole.
@@ -37,14 +37,14 @@ static int seat_successor(struct pool *pool, struct topology *plan, unsigned ran
 {
     struct seat *seat = &plan->ranks[rank].seats[member];
     disk_seat(pool, disk, seat->offset, seat->length, seat);
-    spare_unseat(plan, seat->id);
+    topology_unseat_spare(plan, seat->id);
     int code = disks_claim(pool, plan, ROLE_MEMBER, error);
     if (code)
         return code;
     struct topology *next = pool_edit(pool);
     next->ranks[rank].seats[member] = *seat;
     next->ranks[rank].record.members[member].state = MEMBER_FAILED;
-    spare_unseat(next, seat->id);
+    topology_unseat_spare(next, seat->id);
     return pool_commit(pool, next, error);
 }
 
@@ -73,7 +73,7 @@ int member_replace(struct pool *pool, unsigned rank, unsigned member, const char
         code = rank_replace_member(pool->ranks[rank], member,
                                    &(struct device_region){disk->device, old.offset, old.length},
                                    disk->path, error);
-    disks_sweep(pool);
+    disks_close_unused(pool);
     return code;
 }
 
@@ -129,7 +129,7 @@ static void look_for(struct pool *pool, const struct topology *topology, unsigne
 
     disks_probe(pool, &paths);
     for (unsigned tries = 1; tries < LET_GO_TRIES && any_is_locked(pool, rank, wanted); tries++) {
-        disks_sweep(pool);
+        disks_close_unused(pool);
         thread_sleep(LET_GO_PAUSE_US * NS_PER_US);
         disks_probe(pool, &paths);
     }
@@ -191,7 +191,7 @@ int members_resume(struct pool *pool, unsigned rank, bool remote_only, struct er
         return 0;
     look_for(pool, topology, rank, wanted, !remote_only);
     int code = take_back(pool, entry, rank, wanted, error);
-    disks_sweep(pool);
+    disks_close_unused(pool);
     return code;
 }
 

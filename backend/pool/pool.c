@@ -37,7 +37,7 @@ static int assemble(struct pool *pool, const struct pool_config *config, unsigne
         spares_assemble(pool, config);
         disks_claim_or_disown(pool, ROLE_LOG | ROLE_SPARE);
     }
-    disks_sweep(pool);
+    disks_close_unused(pool);
     disks_tune(pool);
     pool->was_started = pool->topology->started;
     pool->checkpoint_mark = pool->topology->checkpoint_mark;
@@ -152,7 +152,7 @@ void pool_abandon(struct pool *pool)
         stripe_log_destroy(pool->stripe_log);
     topology_free(pool->topology);
     pool->topology = NULL;
-    disks_sweep(pool);
+    disks_close_unused(pool);
     if (pool->area)
         journal_area_destroy(pool->area);
     path_list_free(&pool->listed);
@@ -161,18 +161,6 @@ void pool_abandon(struct pool *pool)
     mutex_destroy(&pool->label_lock);
     mutex_destroy(&pool->admin_lock);
     free(pool);
-}
-
-void pool_notify(struct pool *pool, enum pool_event event, const char *object)
-{
-    if (pool->on_event)
-        pool->on_event(pool->event_context, event, object);
-}
-
-struct topology *pool_snapshot(struct pool *pool)
-{
-    SCOPED_LOCK(&pool->view_lock);
-    return topology_copy(pool->topology);
 }
 
 bool pool_journal_is_blank(const struct pool *pool)

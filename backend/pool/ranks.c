@@ -7,11 +7,6 @@
 #include "base/log.h"
 #include "base/size.h"
 
-bool rank_entry_is_redundant(const struct rank_entry *rank)
-{
-    return rank->level != RAID_JBOD && rank->level != RAID_0;
-}
-
 static void trim_to_smallest(struct rank_entry *rank)
 {
     const struct seat *smallest = &rank->seats[0];
@@ -156,6 +151,6 @@ int pool_add_rank(struct pool *pool, const struct rank_config *config, bool forc
 {
     SCOPED_LOCK(&pool->admin_lock);
     int code = add_rank(pool, config, force, error);
-    disks_sweep(pool);
+    disks_close_unused(pool);
     return code;
 }

@@ -26,13 +26,6 @@ int spare_plan(struct pool *pool, struct topology *topology, const char *path, b
     return code;
 }
 
-void spare_unseat(struct topology *topology, uint64_t id)
-{
-    struct seat *seat = topology_find(topology, id, ROLE_SPARE).seat;
-    if (seat)
-        *seat = topology->spares[--topology->spare_count];
-}
-
 /* A listed spare that has a label of the pool has been used or removed since, and stays so. */
 void spares_assemble(struct pool *pool, const struct pool_config *config)
 {
@@ -63,7 +56,7 @@ int pool_add_spare(struct pool *pool, const char *path, bool force, struct error
 {
     SCOPED_LOCK(&pool->admin_lock);
     int code = add_spare(pool, path, force, error);
-    disks_sweep(pool);
+    disks_close_unused(pool);
     keeper_alarm(pool);
     return code;
 }
@@ -76,9 +69,9 @@ int pool_remove_spare(struct pool *pool, const char *path, struct error *error)
         if (!device_paths_match(topology->spares[i].path, path))
             continue;
         struct topology *next = pool_edit(pool);
-        spare_unseat(next, topology->spares[i].id);
+        topology_unseat_spare(next, topology->spares[i].id);
         int code = pool_commit(pool, next, error);
-        disks_sweep(pool);
+        disks_close_unused(pool);
         return code;
     }
     return error_set(error, ENOENT, "%s is not a spare of this pool; `status` lists them", path);
@@ -112,7 +105,7 @@ static void deploy(struct pool *pool, unsigned rank, unsigned member)
             log_error("the spare %s has failed; remove it", spare->path);
             pool_notify(pool, POOL_EVENT_DEVICE_FAILED, spare->path);
             disk_disown(pool, disk);
-            disks_sweep(pool);
+            disks_close_unused(pool);
             continue;
         }
         struct error error;

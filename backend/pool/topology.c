@@ -62,6 +62,18 @@ bool topology_is_current_member(const struct topology *topology, const struct se
            topology->ranks[at->group].record.members[at->position].state != MEMBER_FAILED;
 }
 
+bool rank_entry_is_redundant(const struct rank_entry *rank)
+{
+    return rank->level != RAID_JBOD && rank->level != RAID_0;
+}
+
+void topology_unseat_spare(struct topology *topology, uint64_t id)
+{
+    struct seat *seat = topology_find(topology, id, ROLE_SPARE).seat;
+    if (seat)
+        *seat = topology->spares[--topology->spare_count];
+}
+
 static void *duplicate(const void *items, size_t count, size_t size)
 {
     void *copy = must_realloc(NULL, count, size);

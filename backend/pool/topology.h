@@ -87,6 +87,9 @@ struct seat_cursor topology_find(const struct topology *topology, uint64_t id, u
 #define ANY_ROLE (ROLE_MEMBER | ROLE_JOURNAL | ROLE_LOG | ROLE_SPARE)
 /* The seat is in a rank, and is not recorded as stale. */
 bool topology_is_current_member(const struct topology *topology, const struct seat_cursor *at);
+bool rank_entry_is_redundant(const struct rank_entry *rank);
+/* Does nothing if the device is not a spare. */
+void topology_unseat_spare(struct topology *topology, uint64_t id);
 
 struct topology *topology_copy(const struct topology *topology);
 void topology_free(struct topology *topology);

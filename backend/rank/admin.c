@@ -5,25 +5,19 @@
 #include "backend/rank/internal.h"
 #include "base/memory.h"
 
-static int fail_to_record(const struct rank *rank, int result, struct error *error)
-{
-    return error_set(error, -result, "cannot write the state of rank %s to the labels: %s",
-                     rank->name, strerror(-result));
-}
-
 void rank_release_member(struct rank *rank, unsigned member)
 {
     SCOPED_LOCK(&rank->lock);
-    assert(rank->members[member].away);
-    while (rank->members[member].users > 0)
+    assert(member_at(rank, member)->away);
+    while (member_at(rank, member)->users > 0)
         condition_wait(&rank->changed, &rank->lock);
-    rank->members[member].region.device = NULL;
+    member_at(rank, member)->region.device = NULL;
 }
 
 static int check_removal(struct rank *rank, unsigned member, struct error *error)
 {
     SCOPED_LOCK(&rank->lock);
-    const char *path = rank->members[member].path;
+    const char *path = member_at(rank, member)->path;
     if (!layout_is_redundant(&rank->layout))
         return error_set(
             error, EINVAL,
@@ -104,9 +98,9 @@ static int install_member(struct rank *rank, unsigned number, const struct devic
     /* Whatever the labels say after a failure, the old device's history no longer applies. */
     {
         SCOPED_LOCK(&rank->lock);
-        rank->members[number].tracked_rows = 0;
-        free(rank->members[number].missed);
-        rank->members[number].missed = NULL;
+        member_at(rank, number)->tracked_rows = 0;
+        free(member_at(rank, number)->missed);
+        member_at(rank, number)->missed = NULL;
     }
     int result = members_commit(rank, &record);
     if (result)
@@ -146,7 +140,7 @@ static int take_back(struct rank *rank, const struct device_region *regions,
     SCOPED_LOCK(&rank->lock);
     for (unsigned i = 0; i < rank->layout.members; i++) {
         if (regions[i].device) {
-            assert(rank->members[i].away);
+            assert(member_at(rank, i)->away);
             member_attach(rank, i, &regions[i], paths[i]);
         }
     }
@@ -174,7 +168,7 @@ static int resume(struct rank *rank, const struct device_region *regions, const 
     SCOPED_LOCK(&rank->lock);
     for (unsigned i = 0; i < rank->layout.members; i++)
         if (regions[i].device)
-            rank->members[i].away = true;
+            member_at(rank, i)->away = true;
     members_refresh(rank);
     return error_set(
         error, -result,
@@ -206,21 +200,5 @@ int rank_scrub(struct rank *rank, struct error *error)
     progress->scrub_wanted = true;
     progress->scrub_row = progress->scrub_mismatches = progress->scrub_unreadable_bytes = 0;
     condition_broadcast(&rank->changed);
-    return 0;
-}
-
-int rank_resync(struct rank *rank, struct error *error)
-{
-    if (!layout_is_redundant(&rank->layout))
-        return 0;
-    SCOPED_LOCK(&rank->record_lock);
-    struct rank_record record = rank->record;
-    record.needs_resync = true;
-    int result = members_commit(rank, &record);
-    if (result)
-        return fail_to_record(rank, result, error);
-    SCOPED_LOCK(&rank->lock);
-    rank->progress.resync_row = 0;
-    rank_task_changed(rank);
     return 0;
 }

@@ -8,7 +8,8 @@
  *
  *   claims  A write holds its rows until they are durable. Background steps and changes of members
  *           hold all rows, so a write never sees a member arrive or a rebuild advance.
- *   turn    The use of the rank's windows. A write passes it on before it flushes, so the next one
+ *   window_use
+ *           The use of the rank's windows. A write gives it up before it flushes, so the next one
  *           keeps the disks streaming. A claim on all rows implies it.
  *   flux    Rows whose strips may disagree just now. A write holds it only while one window is in
  *           flight; a read that needs redundancy shares it.
@@ -81,8 +82,8 @@ struct rank {
     _Atomic bool failed, has_holes, needs_resync; /* follow what rank->lock guards */
     struct rank_counters counters;
 
-    struct range_lock claims, turn, flux;
-    /* Under `turn`, and made at first use. */
+    struct range_lock claims, window_use, flux;
+    /* Under `window_use`, and made at first use. */
     struct window *windows[RANK_WINDOWS];
     uint8_t *record_buffer;
 
@@ -94,38 +95,32 @@ struct rank {
     struct rank_progress progress;
 };
 
-/* rank.c */
+/* The files below call only those above them. */
 
+/* shape.c */
+
+uint64_t rank_unit_count(const struct rank *rank);
 bool rank_unit_is_used(const struct rank *rank, uint64_t unit);
 /* The first row from `row` on with a unit in use, or the number of rows. */
 uint64_t rank_next_used_row(const struct rank *rank, uint64_t row);
-/* One of the rank's windows. The caller has the turn. */
-struct window *rank_window(struct rank *rank, unsigned index);
+
+/* progress.c */
+
+/* The most urgent work that can run. The caller holds rank->lock, as for the next one. */
+enum rank_task rank_due_task(const struct rank *rank);
+void rank_task_changed(struct rank *rank);
 void rank_notify(struct rank *rank, enum rank_event event, unsigned member);
-
-/* member_io.c */
-
-struct member_io {
-    struct device_io io; /* `offset` counts from the start of the member's data area */
-    struct rank *rank;
-    unsigned member;
-    void (*done)(struct member_io *io);
-    void *context;
-};
-
-/* Gives -ENODEV, perhaps at once, if the member is away. A failed write or flush drops it. */
-void member_submit(struct member_io *io);
-/* The blocking form. */
-int member_transfer(struct rank *rank, unsigned member, enum io_kind kind, uint64_t offset,
-                    void *data, size_t length);
-/* Flushes the members in the mask, and drops those that fail. */
-void members_flush(struct rank *rank, uint32_t members);
 
 /* members.c */
 
+static inline struct member *member_at(const struct rank *rank, unsigned number)
+{
+    return (struct member *)&rank->members[number];
+}
+
 static inline bool member_is_current(const struct rank *rank, unsigned member, uint64_t row)
 {
-    return row < rank->members[member].current_rows;
+    return row < member_at(rank, member)->current_rows;
 }
 
 /* Whether its strip in that row may be read. */
@@ -144,20 +139,35 @@ int members_commit(struct rank *rank, const struct rank_record *record);
 void members_amend(struct rank *rank, const struct rank_record *record);
 /* Whether some member is away but not yet recorded as failed. The caller holds rank->lock. */
 bool members_have_unrecorded(const struct rank *rank);
-/* Records those as failed. -EIO if the rank is failed. */
-int members_record_drops(struct rank *rank);
 /* To be called after rows were written and flushed: remembers who did not get them. */
 void members_note_missed(struct rank *rank, uint64_t first_row, uint64_t count);
 bool record_has_hole(const struct rank_record *record, unsigned member, uint64_t row);
 void record_remove_hole(struct rank_record *record, unsigned member, uint64_t row);
+int fail_to_record(const struct rank *rank, int result, struct error *error);
+
+/* member_io.c */
+
+struct member_io {
+    struct device_io io; /* `offset` counts from the start of the member's data area */
+    struct rank *rank;
+    unsigned member;
+    struct completion completion;
+};
+
+/* Gives -ENODEV, perhaps at once, if the member is away. A failed write or flush drops it. */
+void member_submit(struct member_io *io);
+/* The blocking form. */
+int member_transfer(struct rank *rank, unsigned member, enum io_kind kind, uint64_t offset,
+                    void *data, size_t length);
+/* Flushes the members in the mask, and drops those that fail. */
+void members_flush(struct rank *rank, uint32_t members);
+
+/* drops.c */
+
+/* Records the members that are away as failed. -EIO if the rank is failed. */
+int members_record_drops(struct rank *rank);
 
 /* recover.c */
 
 /* Completes the rank's unfinished writes. The caller claims all rows. */
 int rank_complete_writes(struct rank *rank);
-
-/* task.c */
-
-/* The most urgent work that can run. The caller holds rank->lock, as for the next one. */
-enum rank_task rank_due_task(const struct rank *rank);
-void rank_task_changed(struct rank *rank);

@@ -1,7 +1,7 @@
 /*
  * Where a rank's bytes lie. Every level is a table of 64 KiB strips. A row has one strip in each
  * column, and a column is a member; only jbod has a single column, which runs through its members
- * in turn. A row's contents are its lanes: first the data, in order, then P and Q. Mirrors keep
+ * in order. A row's contents are its lanes: first the data, in order, then P and Q. Mirrors keep
  * each lane in several adjacent columns, and parity levels rotate the lanes by a column each row.
  */
 #pragma once

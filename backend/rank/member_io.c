@@ -13,7 +13,7 @@ static void on_device_done(struct completion *completion)
 {
     struct device_io *device_io = device_io_of(completion);
     struct member_io *io = container_of(device_io, struct member_io, io);
-    struct member *member = &io->rank->members[io->member];
+    struct member *member = member_at(io->rank, io->member);
     int error = completion->error;
     device_io->offset -= member->region.offset;
     if (error && device_io->kind == IO_READ)
@@ -23,20 +23,19 @@ static void on_device_done(struct completion *completion)
     else if (error == -ETIMEDOUT)
         member_drop(io->rank, io->member, "read", error);
     leave_member(io->rank, member);
-    io->done(io);
+    completion_finish(&io->completion, error);
 }
 
 void member_submit(struct member_io *io)
 {
-    struct member *member = &io->rank->members[io->member];
+    struct member *member = member_at(io->rank, io->member);
     uint64_t end = io->io.offset + io->io.length;
     member->users++;
     /* The second test is for a reader that chose this member just before it was replaced. */
     if (member->away ||
         (io->io.kind == IO_READ && (end - 1) / STRIP_BYTES >= member->current_rows)) {
         leave_member(io->rank, member);
-        io->io.completion.error = -ENODEV;
-        io->done(io);
+        completion_finish(&io->completion, -ENODEV);
         return;
     }
     if (io->io.kind != IO_FLUSH)
@@ -44,19 +43,6 @@ void member_submit(struct member_io *io)
     io->io.offset += member->region.offset;
     io->io.completion.done = on_device_done;
     device_submit(member->region.device, &io->io);
-}
-
-static void open_latch(struct member_io *io)
-{
-    latch_done(io->context, io->io.completion.error);
-}
-
-static void submit_with_latch(struct member_io *io, struct latch *latch)
-{
-    io->done = open_latch;
-    io->context = latch;
-    latch_add(latch);
-    member_submit(io);
 }
 
 int member_transfer(struct rank *rank, unsigned member, enum io_kind kind, uint64_t offset,
@@ -69,7 +55,8 @@ int member_transfer(struct rank *rank, unsigned member, enum io_kind kind, uint6
     };
     struct latch latch;
     latch_init(&latch);
-    submit_with_latch(&io, &latch);
+    latch_expect(&latch, &io.completion);
+    member_submit(&io);
     return latch_finish(&latch);
 }
 
@@ -83,7 +70,8 @@ void members_flush(struct rank *rank, uint32_t members)
             continue;
         ios[i] = (struct member_io){
             .io = {.kind = IO_FLUSH, .class = IO_CLIENT}, .rank = rank, .member = i};
-        submit_with_latch(&ios[i], &latch);
+        latch_expect(&latch, &ios[i].completion);
+        member_submit(&ios[i]);
     }
     latch_finish(&latch);
 }

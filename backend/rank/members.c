@@ -29,7 +29,7 @@ void record_remove_hole(struct rank_record *record, unsigned member, uint64_t ro
 
 bool member_holds(struct rank *rank, unsigned member, uint64_t row)
 {
-    if (rank->members[member].away || !member_is_current(rank, member, row))
+    if (member_at(rank, member)->away || !member_is_current(rank, member, row))
         return false;
     if (!rank->has_holes)
         return true;
@@ -39,20 +39,22 @@ bool member_holds(struct rank *rank, unsigned member, uint64_t row)
 
 uint32_t members_lacking(const struct rank *rank)
 {
+    assert_locked(&rank->lock);
     uint32_t lacking = 0;
     for (unsigned i = 0; i < rank->layout.members; i++)
-        if (rank->members[i].away || rank->record.members[i].state != MEMBER_OK)
+        if (member_at(rank, i)->away || rank->record.members[i].state != MEMBER_OK)
             lacking |= 1U << i;
     return lacking;
 }
 
 void members_refresh(struct rank *rank)
 {
+    assert_locked(&rank->lock);
     const struct rank_record *record = &rank->record;
     rank->has_holes = record->hole_count > 0;
     rank->needs_resync = record->needs_resync;
     for (unsigned i = 0; i < rank->layout.members; i++) {
-        struct member *member = &rank->members[i];
+        struct member *member = member_at(rank, i);
         if (record->members[i].state == MEMBER_OK) {
             member->current_rows = EVERY_ROW;
         } else if (record->members[i].state == MEMBER_REBUILDING) {
@@ -69,7 +71,8 @@ void members_refresh(struct rank *rank)
 void member_attach(struct rank *rank, unsigned number, const struct device_region *region,
                    const char *path)
 {
-    struct member *member = &rank->members[number];
+    assert_locked(&rank->lock);
+    struct member *member = member_at(rank, number);
     member->region = *region;
     if (path)
         snprintf(member->path, sizeof member->path, "%s", path);
@@ -84,14 +87,14 @@ void member_drop(struct rank *rank, unsigned member, const char *what, int error
     bool has_just_failed;
     {
         SCOPED_LOCK(&rank->lock);
-        if (rank->members[member].away)
+        if (member_at(rank, member)->away)
             return;
         bool was_failed = rank->failed;
-        rank->members[member].away = true;
+        member_at(rank, member)->away = true;
         members_refresh(rank);
         rank_task_changed(rank);
         has_just_failed = rank->failed && !was_failed;
-        memcpy(path, rank->members[member].path, sizeof path);
+        memcpy(path, member_at(rank, member)->path, sizeof path);
     }
     counter_add(&rank->counters.dropped_members, 1);
     log_error("rank %s: dropped %s after a failed %s (%s); use 'rank resume' if it returns, or "
@@ -108,6 +111,7 @@ void member_drop(struct rank *rank, unsigned member, const char *what, int error
 
 void members_amend(struct rank *rank, const struct rank_record *record)
 {
+    assert_locked(&rank->record_lock);
     SCOPED_LOCK(&rank->lock);
     rank->record = *record;
     members_refresh(rank);
@@ -115,6 +119,7 @@ void members_amend(struct rank *rank, const struct rank_record *record)
 
 int members_commit(struct rank *rank, const struct rank_record *record)
 {
+    assert_locked(&rank->record_lock);
     if (rank->read_only)
         return -EROFS;
     int result = rank->hooks.record(rank->hooks.context, rank->number, record);
@@ -125,37 +130,11 @@ int members_commit(struct rank *rank, const struct rank_record *record)
 
 bool members_have_unrecorded(const struct rank *rank)
 {
+    assert_locked(&rank->lock);
     for (unsigned i = 0; i < rank->layout.members; i++)
-        if (rank->members[i].away && rank->record.members[i].state != MEMBER_FAILED)
+        if (member_at(rank, i)->away && rank->record.members[i].state != MEMBER_FAILED)
             return true;
     return false;
-}
-
-int members_record_drops(struct rank *rank)
-{
-    {
-        SCOPED_LOCK(&rank->lock);
-        if (rank->failed)
-            return -EIO;
-        if (!members_have_unrecorded(rank))
-            return 0;
-    }
-    /* If the others went with it, better that none is called stale. */
-    members_flush(rank, UINT32_MAX);
-
-    SCOPED_LOCK(&rank->record_lock);
-    struct rank_record record = rank->record;
-    {
-        SCOPED_LOCK(&rank->lock);
-        if (rank->failed)
-            return -EIO;
-        if (!members_have_unrecorded(rank))
-            return 0;
-        for (unsigned i = 0; i < rank->layout.members; i++)
-            if (rank->members[i].away)
-                record.members[i].state = MEMBER_FAILED;
-    }
-    return members_commit(rank, &record);
 }
 
 void members_note_missed(struct rank *rank, uint64_t first_row, uint64_t count)
@@ -164,7 +143,7 @@ void members_note_missed(struct rank *rank, uint64_t first_row, uint64_t count)
         return;
     SCOPED_LOCK(&rank->lock);
     for (unsigned i = 0; i < rank->layout.members; i++) {
-        struct member *member = &rank->members[i];
+        struct member *member = member_at(rank, i);
         uint64_t from = member->away ? first_row : max_u64(first_row, member->current_rows);
         uint64_t end = min_u64(first_row + count, member->tracked_rows);
         if (from >= end)
@@ -173,4 +152,10 @@ void members_note_missed(struct rank *rank, uint64_t first_row, uint64_t count)
             member->missed = must_calloc(BITS_WORDS(rank->layout.rows), sizeof(uint64_t));
         bits_fill(member->missed, from, end, true);
     }
+}
+
+int fail_to_record(const struct rank *rank, int result, struct error *error)
+{
+    return error_set(error, -result, "cannot write the state of rank %s to the labels: %s",
+                     rank->name, strerror(-result));
 }

@@ -1,4 +1,4 @@
-/* Turns the pieces of a write into a window's reads, new contents and parity. It does no I/O. */
+/* From the pieces of a write to a window's reads, new contents and parity. It does no I/O. */
 #pragma once
 
 #include "backend/rank/window.h"

@@ -37,13 +37,13 @@ struct rank_read {
     uint64_t offset;
     size_t length;
     void *data;
-    void (*done)(struct rank_read *read); /* as for struct device_io, but it may run at once */
-    void *context;
-    int error;
+    struct completion completion; /* may end before rank_read() returns */
 };
 
 /* Never blocks. Reconstructs what a member cannot deliver, and rewrites its bad sectors. */
 void rank_read(struct rank *rank, struct rank_read *read);
+/* The same for a client, and waits for it. */
+int rank_read_and_wait(struct rank *rank, uint64_t offset, void *data, size_t length);
 
 /*
  * A blocking read for data that has a checksum. If `is_right` rejects what it finds, it tries each
@@ -75,7 +75,7 @@ struct rank_piece {
  * Writes pieces that ascend and do not overlap, and returns once they are durable. Neighbours merge
  * into one write for each member, and `depth` (if not 0) bounds those in flight on each. A crash or
  * a failure at any point harms no byte outside the pieces, even if members die with it. Any thread
- * may call it; writes to one rank take turns.
+ * may call it; writes to one rank go one after another.
  */
 int rank_write(struct rank *rank, const struct rank_piece *pieces, size_t count, unsigned depth);
 

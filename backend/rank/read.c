@@ -39,7 +39,7 @@ static unsigned best_copy(struct rank *rank, struct fragment fragment)
     unsigned first = layout_column(&rank->layout, fragment.row, fragment.lane), best = 0;
     uint64_t target = fragment.row * STRIP_BYTES, best_users = UINT64_MAX, best_distance = 0;
     for (unsigned copy = 0; copy < rank->layout.copies; copy++) {
-        const struct member *member = &rank->members[first + copy];
+        const struct member *member = member_at(rank, first + copy);
         uint64_t users = member->users, head = member->head;
         uint64_t distance = head > target ? head - target : target - head;
         if (member_holds(rank, first + copy, fragment.row) &&
@@ -84,8 +84,7 @@ static void finish(struct read_job *job, int error)
 {
     struct rank_read *read = job->read;
     free(job);
-    read->error = error;
-    read->done(read);
+    completion_finish(&read->completion, error);
 }
 
 static void run_carefully(struct job *base)
@@ -125,13 +124,14 @@ static void count_down(struct read_job *job)
         finish(job, 0);
 }
 
-static void on_part_done(struct member_io *io)
+static void on_part_done(struct completion *completion)
 {
-    struct read_job *job = io->context;
-    if (io->io.completion.error)
+    struct member_io *io = container_of(completion, struct member_io, completion);
+    struct read_job *job = completion->context;
+    if (completion->error)
         job->troubled = true;
     if (container_of(io, struct read_part, member_io)->bounces) {
-        if (!io->io.completion.error)
+        if (!completion->error)
             scatter(job, io);
         scratch_give(io->io.data, io->io.length);
     }
@@ -189,8 +189,11 @@ static bool plan_parts(struct read_job *job)
         if (latest[member] && extend_part(job, latest[member], &io))
             continue;
         latest[member] = &job->parts[job->count++];
-        latest[member]->member_io = (struct member_io){
-            .io = io, .rank = rank, .member = member, .done = on_part_done, .context = job};
+        latest[member]->member_io =
+            (struct member_io){.io = io,
+                               .rank = rank,
+                               .member = member,
+                               .completion = {.done = on_part_done, .context = job}};
     }
     return true;
 }
@@ -217,4 +220,14 @@ void rank_read(struct rank *rank, struct rank_read *read)
         member_submit(&part->member_io);
     }
     count_down(job);
+}
+
+int rank_read_and_wait(struct rank *rank, uint64_t offset, void *data, size_t length)
+{
+    struct rank_read read = {.class = IO_CLIENT, .offset = offset, .length = length, .data = data};
+    struct latch latch;
+    latch_init(&latch);
+    latch_expect(&latch, &read.completion);
+    rank_read(rank, &read);
+    return latch_finish(&latch);
 }

@@ -1,4 +1,4 @@
-/* Reads that reconstruct, and reads that search the redundancy for data that passes a check. */
+/* Reads that reconstruct, and the repair of what they show to be wrong. */
 #include <inttypes.h>
 #include <string.h>
 
@@ -57,7 +57,7 @@ static void correct_fragment(struct window *window, unsigned index, unsigned col
             continue;
         memcpy(held, data + at, BLOCK_BYTES);
         strip->changed |= mask_of_run((fragment.offset + at) / SECTOR_BYTES, SEGMENT_SECTORS);
-        counter_add(&rank->members[column].repaired_bytes, BLOCK_BYTES);
+        counter_add(&member_at(rank, column)->repaired_bytes, BLOCK_BYTES);
         counter_add(&rank->counters.mismatches, 1);
     }
 }
@@ -118,79 +118,7 @@ int rank_read_carefully(struct rank *rank, enum io_class class, uint64_t offset,
     return result;
 }
 
-struct search {
-    struct rank *rank;
-    struct span span;
-    bool (*is_right)(const void *data, size_t length, void *context);
-    void *context;
-};
-
-static bool is_right_without(const struct search *search, uint32_t distrusted)
+void rank_correct(struct rank *rank, uint64_t offset, void *data, size_t length)
 {
-    struct span span = search->span;
-    return layout_survives(&search->rank->layout, distrusted) &&
-           walk_span(search->rank, IO_CLIENT, span, distrusted, copy_fragment) == 0 &&
-           search->is_right(span.data, span.length, search->context);
-}
-
-/* Trusts each copy alone, and then distrusts each member and each pair of them. */
-static bool find_right_data(const struct search *search)
-{
-    const struct layout *layout = &search->rank->layout;
-    for (unsigned copy = 0; layout->copies > 1 && copy < layout->copies; copy++) {
-        uint32_t others = 0;
-        for (unsigned member = 0; member < layout->members; member++)
-            others |= (uint32_t)(member % layout->copies != copy) << member;
-        if (is_right_without(search, others))
-            return true;
-    }
-    if (layout->data_lanes == 1)
-        return false;
-    for (unsigned gap = 0; gap < layout->members; gap++)
-        for (unsigned member = 0; member + gap < layout->members; member++)
-            if (is_right_without(search, 1U << member | 1U << (member + gap)))
-                return true;
-    return false;
-}
-
-static void open_latch(struct rank_read *read)
-{
-    latch_done(read->context, read->error);
-}
-
-int rank_read_verified(struct rank *rank, uint64_t offset, void *data, size_t length,
-                       bool (*is_right)(const void *data, size_t length, void *context),
-                       void *context)
-{
-    struct latch latch;
-    struct rank_read read = {.class = IO_CLIENT,
-                             .offset = offset,
-                             .length = length,
-                             .data = data,
-                             .done = open_latch,
-                             .context = &latch};
-    latch_init(&latch);
-    latch_add(&latch);
-    rank_read(rank, &read);
-    int result = latch_finish(&latch);
-    if (result || is_right(data, length, context))
-        return result;
-    if (!layout_is_redundant(&rank->layout) || length == 0)
-        return -EBADMSG;
-
-    /* A write to the rest of these stripes could carry the damage into the parity. */
-    struct search search = {rank, {offset, data, length}, is_right, context};
-    struct range_hold claim;
-    range_lock_take(&rank->claims, &claim, first_row(rank, search.span),
-                    last_row(rank, search.span), false);
-    bool found = find_right_data(&search);
-    if (found && !rank->read_only) {
-        log_limited(LOG_LEVEL_WARNING,
-                    "rank %s: a member returned wrong data at offset %" PRIu64
-                    "; it is repaired from redundancy. Run 'rank scrub %s'",
-                    rank->name, offset, rank->name);
-        walk_span(rank, IO_CLIENT, search.span, 0, correct_fragment);
-    }
-    range_lock_release(&rank->claims, &claim);
-    return found ? 0 : -EBADMSG;
+    walk_span(rank, IO_CLIENT, (struct span){offset, data, length}, 0, correct_fragment);
 }

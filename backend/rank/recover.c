@@ -101,6 +101,22 @@ static int replay_slot(struct replay *replay, struct stripe_slot *slot)
     return result;
 }
 
+int rank_resync(struct rank *rank, struct error *error)
+{
+    if (!layout_is_redundant(&rank->layout))
+        return 0;
+    SCOPED_LOCK(&rank->record_lock);
+    struct rank_record record = rank->record;
+    record.needs_resync = true;
+    int result = members_commit(rank, &record);
+    if (result)
+        return fail_to_record(rank, result, error);
+    SCOPED_LOCK(&rank->lock);
+    rank->progress.resync_row = 0;
+    rank_task_changed(rank);
+    return 0;
+}
+
 static int replay_slots(struct rank *rank, struct list *slots)
 {
     AUTO_FREE uint8_t *record = must_alloc_aligned(STRIPE_RECORD_BYTES_MAX);

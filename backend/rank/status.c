@@ -7,7 +7,7 @@
 
 static enum member_state state_of_member(const struct rank *rank, unsigned member)
 {
-    return rank->members[member].away ? MEMBER_FAILED : rank->record.members[member].state;
+    return member_at(rank, member)->away ? MEMBER_FAILED : rank->record.members[member].state;
 }
 
 static enum rank_state state_of_rank(const struct rank *rank)
@@ -55,7 +55,7 @@ void rank_get_status(struct rank *rank, struct rank_status *status)
                  "resume %s` tries again",
                  rank->name);
     for (unsigned i = 0; i < rank->layout.members; i++) {
-        const struct member *member = &rank->members[i];
+        const struct member *member = member_at(rank, i);
         struct member_status *to = &status->members[i];
         memcpy(to->path, member->path, sizeof to->path);
         to->state = state_of_member(rank, i);

@@ -2,36 +2,17 @@
  */
 #include <string.h>
 
-#include "backend/rank/sweep.h"
+#include "backend/rank/pass.h"
 #include "base/clock.h"
 #include "base/log.h"
 
-#define STEP_NS (200 * NS_PER_MS) /* the longest that a write waits for its turn */
+#define STEP_NS (200 * NS_PER_MS) /* the longest that a write waits for the task */
 #define SAVE_EVERY_NS (10 * NS_PER_S)
 #define RETRY_NS NS_PER_S
 
 struct pace {
     uint64_t client_bytes, saved_ns, not_before_ns;
 };
-
-enum rank_task rank_due_task(const struct rank *rank)
-{
-    if (rank->failed || rank->read_only)
-        return RANK_TASK_NONE;
-    for (unsigned i = 0; i < rank->layout.members && !rank->progress.rebuild_stalled; i++)
-        if (rank->record.members[i].state == MEMBER_REBUILDING && !rank->members[i].away)
-            return RANK_TASK_REBUILD;
-    if (rank->record.needs_resync)
-        return RANK_TASK_RESYNC;
-    return rank->progress.scrub_wanted ? RANK_TASK_SCRUB : RANK_TASK_NONE;
-}
-
-void rank_task_changed(struct rank *rank)
-{
-    rank->progress.epoch++;
-    rank->progress.measured = RANK_TASK_NONE;
-    condition_broadcast(&rank->changed);
-}
 
 bool rank_is_busy(struct rank *rank)
 {
@@ -70,7 +51,7 @@ static void measure(struct rank *rank, enum rank_task task)
             return;
         epoch = progress->epoch;
     }
-    uint64_t total_bytes = sweep_measure(rank, task);
+    uint64_t total_bytes = pass_measure(rank, task);
     SCOPED_LOCK(&rank->lock);
     if (progress->epoch != epoch)
         return;
@@ -93,7 +74,7 @@ static int step(struct rank *rank, enum rank_task task)
     range_lock_take_all(&rank->claims, &claim);
     int result = rank_complete_writes(rank);
     if (result == 0 && due_task(rank) == task)
-        result = sweep_step(rank, task, clock_now_ns() + STEP_NS);
+        result = pass_step(rank, task, clock_now_ns() + STEP_NS);
     range_lock_release(&rank->claims, &claim);
     return result;
 }

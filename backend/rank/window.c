@@ -68,9 +68,9 @@ static void count_down(struct window *window)
     latch_done(&window->latch, 0);
 }
 
-static void on_io_done(struct member_io *io)
+static void on_io_done(struct completion *completion)
 {
-    count_down(io->context);
+    count_down(completion->context);
 }
 
 void window_queue(struct window *window, enum io_kind kind, unsigned index, unsigned column,
@@ -104,8 +104,7 @@ void window_queue(struct window *window, enum io_kind kind, unsigned index, unsi
         .member_io = {.io = io,
                       .rank = window->rank,
                       .member = member,
-                      .done = on_io_done,
-                      .context = window},
+                      .completion = {.done = on_io_done, .context = window}},
         .column = column,
         .first = index,
     };
@@ -177,4 +176,11 @@ void window_start_writes(struct window *window, bool in_flux)
         range_lock_take(&window->rank->flux, &window->flux, window->rows[0],
                         window->rows[window->count - 1], false);
     window_submit(window);
+}
+
+struct window *rank_window(struct rank *rank, unsigned index)
+{
+    if (!rank->windows[index])
+        rank->windows[index] = window_create(rank, WINDOW_STRIPS);
+    return rank->windows[index];
 }

@@ -51,6 +51,8 @@ struct window {
 /* Holds `rows` rows, or as many as fit. */
 struct window *window_create(struct rank *rank, uint64_t rows);
 void window_destroy(struct window *window);
+/* One of the rank's own. The caller holds `window_use`. */
+struct window *rank_window(struct rank *rank, unsigned index);
 /* Waits for its I/O and empties it. */
 void window_reset(struct window *window, enum io_class class, unsigned depth);
 /* Returns the row's index. */

@@ -98,14 +98,15 @@ static void collect_reads(struct window *window)
     for (size_t i = 0; i < window->io_count; i++) {
         const struct window_io *io = &window->ios[i];
         const struct device_io *device_io = &io->member_io.io;
+        int error = io->member_io.completion.error;
         /* A flush tells a dead disk from a bad sector. */
-        if (device_io->completion.error && !window->rank->read_only)
+        if (error && !window->rank->read_only)
             members_flush(window->rank, 1U << io->member_io.member);
         unsigned count =
             divide_up(device_io->offset % STRIP_BYTES + device_io->length, STRIP_BYTES);
         for (unsigned index = io->first; index < io->first + count; index++) {
             struct strip *strip = window_strip(window, index, io->column);
-            if (device_io->completion.error)
+            if (error)
                 read_carefully(window, index, io->column);
             else
                 strip->valid |= strip->wanted;
@@ -204,7 +205,7 @@ static void rewrite_unreadable(struct window *window, unsigned index, unsigned c
             return;
     if (member_transfer(rank, column, IO_FLUSH, 0, NULL, 0))
         return;
-    counter_add(&rank->members[column].repaired_bytes, __builtin_popcount(blocks) * BLOCK_BYTES);
+    counter_add(&member_at(rank, column)->repaired_bytes, __builtin_popcount(blocks) * BLOCK_BYTES);
     log_limited(LOG_LEVEL_WARNING,
                 "rank %s: rewrote unreadable sectors of member %u in row %" PRIu64
                 "; replace the disk if this goes on",

@@ -271,8 +271,8 @@ static int write_windows(struct round *round)
     round->rest = round->pieces;
     round->next_row = round->first_row;
     round->next_block = 0;
-    struct range_hold turn;
-    range_lock_take_all(&rank->turn, &turn);
+    struct range_hold use;
+    range_lock_take_all(&rank->window_use, &use);
     int result = start_window(round, 0);
     for (unsigned number = 0; result == 0; number = (number + 1) % RANK_WINDOWS) {
         bool is_last = !seek_row(round);
@@ -284,7 +284,7 @@ static int write_windows(struct round *round)
             break;
     }
     wait_for_windows(rank, true);
-    range_lock_release(&rank->turn, &turn);
+    range_lock_release(&rank->window_use, &use);
     return result;
 }
 
@@ -326,7 +326,7 @@ static int review_holes(struct round *round)
             continue;
         struct row_cover cover;
         plan_cover(&rank->layout, round->pieces, hole.row, &cover);
-        if (has_filled(round, hole, &cover) && !rank->members[hole.member].away)
+        if (has_filled(round, hole, &cover) && !member_at(rank, hole.member)->away)
             record_remove_hole(&record, hole.member, hole.row);
         else if (cover.changed_blocks)
             rows[row_count++] = hole.row;

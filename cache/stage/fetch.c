@@ -27,9 +27,9 @@ static void finish_read(struct fetch *fetch)
     end_round(&fetch->job);
 }
 
-static void on_rank_read(struct rank_read *read)
+static void on_rank_read(struct completion *completion)
 {
-    finish_read(read->context);
+    finish_read(completion->context);
 }
 
 static void on_log_read(struct stride_read *read)
@@ -106,8 +106,7 @@ static void start_round(struct fetch *fetch)
     list_for_each (link, &fetch->runs) {
         struct rank_run *run = container_of(link, struct rank_run, link);
         run->read.class = fetch->class;
-        run->read.done = on_rank_read;
-        run->read.context = fetch;
+        run->read.completion = (struct completion){.done = on_rank_read, .context = fetch};
         if (run->buffered)
             run->read.data = scratch_take(run->read.length);
         fetch->pending++;
@@ -155,7 +154,7 @@ static int expand_packed(struct fetch_work *work)
 {
     const struct rank_read *read = &work->run->read;
     uint8_t *stored = (uint8_t *)read->data + (work->bottom.offset - read->offset);
-    int result = !read->error && stored_track_is_whole(&work->bottom, stored)
+    int result = !read->completion.error && stored_track_is_whole(&work->bottom, stored)
                      ? 0
                      : repair_packed(work, stored);
     if (result)
@@ -170,9 +169,9 @@ static int take_plain(struct fetch_work *work)
     size_t skipped = (size_t)work->rank_sectors.first * SECTOR_BYTES;
     size_t length = (size_t)work->rank_sectors.count * SECTOR_BYTES;
 
-    if (read->error) {
+    if (read->completion.error) {
         work->reads_alone = read->length > length;
-        return work->reads_alone ? -EAGAIN : read->error;
+        return work->reads_alone ? -EAGAIN : read->completion.error;
     }
     if (work->run->buffered)
         memcpy(work->track->data + skipped,

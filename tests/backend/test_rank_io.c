@@ -156,11 +156,6 @@ static void test_mirror_streams_stay_on_their_members(void **state)
     assert_int_equal(of_member(1).reads, 16);
 }
 
-static void open_latch(struct rank_read *read)
-{
-    latch_done(read->context, read->error);
-}
-
 static void test_mirror_reads_avoid_a_busy_member(void **state)
 {
     (void)state;
@@ -168,9 +163,8 @@ static void test_mirror_reads_avoid_a_busy_member(void **state)
     AUTO_FREE void *data = must_alloc_aligned(BLOCK_BYTES);
     struct latch latch;
     latch_init(&latch);
-    latch_add(&latch);
-    struct rank_read read = {
-        .length = BLOCK_BYTES, .data = data, .done = open_latch, .context = &latch};
+    struct rank_read read = {.length = BLOCK_BYTES, .data = data};
+    latch_expect(&latch, &read.completion);
     sim_disk_stall(bench->disks, bench_disk(bench, 0));
     rank_read(bench->rank, &read);
     assert_true(bench_holds(bench->rank, 2 * BLOCK_BYTES, BLOCK_BYTES, 1));

@@ -177,7 +177,7 @@ static void read_some(struct worker *worker)
     uint64_t offset = round_down(prng_below(&worker->prng, span), SEGMENT_BYTES);
     uint64_t length = round_up(1 + prng_below(&worker->prng, 512 * KIB), SEGMENT_BYTES);
     length = min_u64(length, span - offset);
-    if (bench_read(model->bench->rank, offset, worker->data + offset, length)) {
+    if (rank_read_and_wait(model->bench->rank, offset, worker->data + offset, length)) {
         model->failed_calls++;
         return;
     }
@@ -236,7 +236,7 @@ static void run_workers(struct model *model)
 static void audit(struct model *model)
 {
     AUTO_FREE uint8_t *data = must_alloc_aligned(model->size);
-    require(model, bench_read(model->bench->rank, 0, data, model->size) == 0);
+    require(model, rank_read_and_wait(model->bench->rank, 0, data, model->size) == 0);
     for (uint64_t at = 0; at < model->size; at += SECTOR_BYTES) {
         struct sector *sector = &model->sectors[at / SECTOR_BYTES];
         if (sector->version != ANYTHING && !is_version(data + at, at, sector->version)) {

@@ -6,7 +6,7 @@
 #include <cmocka.h>
 #include <string.h>
 
-#include "backend/rank/sweep.h"
+#include "backend/rank/pass.h"
 #include "base/log.h"
 #include "base/memory.h"
 #include "tests/support/rank_bench.h"
@@ -100,7 +100,7 @@ static void test_without_redundancy_a_bad_sector_is_an_error(void **state)
     open_filled(RAID_0, 2);
     spoil(1, 0, 512);
     AUTO_FREE void *data = must_alloc_aligned(BLOCK_BYTES);
-    assert_int_equal(bench_read(bench->rank, STRIP_BYTES, data, BLOCK_BYTES), -EIO);
+    assert_int_equal(rank_read_and_wait(bench->rank, STRIP_BYTES, data, BLOCK_BYTES), -EIO);
     assert_int_equal(bench_state(bench), RANK_OK);
     bench_scrub(bench);
     assert_int_equal(status_now().scrub_unreadable_bytes, BLOCK_BYTES);
@@ -168,9 +168,9 @@ static void test_what_is_read_after_a_resume_is_durable(void **state)
     assert_int_equal(bench_resume(bench, 0), 0);
     AUTO_FREE void *before = must_alloc_aligned(size);
     AUTO_FREE void *after = must_alloc_aligned(size);
-    assert_int_equal(bench_read(bench->rank, 0, before, size), 0);
+    assert_int_equal(rank_read_and_wait(bench->rank, 0, before, size), 0);
     restart();
-    assert_int_equal(bench_read(bench->rank, 0, after, size), 0);
+    assert_int_equal(rank_read_and_wait(bench->rank, 0, after, size), 0);
     assert_int_equal(memcmp(before, after, size), 0);
 }
 
@@ -199,12 +199,12 @@ static void test_a_rebuild_copies_what_is_in_use_and_resumes(void **state)
     assert_int_equal(status_now().task, RANK_TASK_REBUILD);
     sim_disks_reset_counters(bench->disks);
     /* A step with no time does one window. */
-    assert_int_equal(sweep_step(bench->rank, RANK_TASK_REBUILD, 0), 0);
+    assert_int_equal(pass_step(bench->rank, RANK_TASK_REBUILD, 0), 0);
     rank_stop(bench->rank, true);
     assert_int_equal(bench_label(bench).members[2].rebuilt_bytes, 16 * STRIP_BYTES);
     restart();
     rank_mark_unused(bench->rank, size / 2, size / 2);
-    assert_int_equal(sweep_measure(bench->rank, RANK_TASK_REBUILD), 16 * STRIP_BYTES);
+    assert_int_equal(pass_measure(bench->rank, RANK_TASK_REBUILD), 16 * STRIP_BYTES);
     bench_settle(bench);
     assert_int_equal(written_to(2), 32 * STRIP_BYTES);
     assert_int_equal(bench_label(bench).members[2].state, MEMBER_OK);
@@ -223,8 +223,8 @@ static void test_what_a_rebuild_cannot_read_stays_an_error(void **state)
     assert_int_equal(bench_state(bench), RANK_DEGRADED);
     assert_int_equal(bench_replace(bench, 2), -EBUSY);
     AUTO_FREE void *data = must_alloc_aligned(BLOCK_BYTES);
-    assert_int_equal(bench_read(bench->rank, 0, data, BLOCK_BYTES), -EIO);
-    assert_int_equal(bench_read(bench->rank, STRIP_BYTES, data, BLOCK_BYTES), -EIO);
+    assert_int_equal(rank_read_and_wait(bench->rank, 0, data, BLOCK_BYTES), -EIO);
+    assert_int_equal(rank_read_and_wait(bench->rank, STRIP_BYTES, data, BLOCK_BYTES), -EIO);
     assert_true(bench_holds(bench->rank, BLOCK_BYTES, STRIP_BYTES - BLOCK_BYTES, 1));
     assert_true(bench_holds(bench->rank, 2 * STRIP_BYTES, size - 2 * STRIP_BYTES, 1));
     assert_int_equal(bench_write(bench->rank, 0, 2 * STRIP_BYTES, 2, RANK_PIECE_PRECIOUS), 0);

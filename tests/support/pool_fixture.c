@@ -142,21 +142,10 @@ int pool_bench_write(struct pool_bench *bench, uint8_t byte)
     return rank_write(pool_rank(bench->pool, 0), &piece, 1, 0);
 }
 
-static void read_done(struct rank_read *read)
-{
-    latch_done(read->context, read->error);
-}
-
 int pool_bench_read(struct pool_bench *bench)
 {
     AUTO_FREE uint8_t *data = must_alloc_aligned(BENCH_DATA_BYTES);
-    struct latch latch;
-    struct rank_read read = {
-        .length = BENCH_DATA_BYTES, .data = data, .done = read_done, .context = &latch};
-    latch_init(&latch);
-    latch_add(&latch);
-    rank_read(pool_rank(bench->pool, 0), &read);
-    int code = latch_finish(&latch);
+    int code = rank_read_and_wait(pool_rank(bench->pool, 0), 0, data, BENCH_DATA_BYTES);
     return code ? code : one_byte(data, BENCH_DATA_BYTES);
 }
 

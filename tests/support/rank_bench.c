@@ -231,22 +231,6 @@ uint64_t bench_scrub(struct rank_bench *bench)
     return bench_label(bench).scrub_mismatches;
 }
 
-static void open_latch(struct rank_read *read)
-{
-    latch_done(read->context, read->error);
-}
-
-int bench_read(struct rank *rank, uint64_t offset, void *data, size_t length)
-{
-    struct latch latch;
-    latch_init(&latch);
-    latch_add(&latch);
-    struct rank_read read = {
-        .offset = offset, .length = length, .data = data, .done = open_latch, .context = &latch};
-    rank_read(rank, &read);
-    return latch_finish(&latch);
-}
-
 void bench_pattern(void *data, uint64_t offset, size_t length, uint32_t version)
 {
     uint64_t *words = data;
@@ -273,6 +257,6 @@ bool bench_holds(struct rank *rank, uint64_t offset, size_t length, uint32_t ver
     AUTO_FREE uint8_t *held = must_alloc_aligned(span);
     AUTO_FREE uint8_t *expected = must_alloc_aligned(length);
     bench_pattern(expected, offset, length, version);
-    return bench_read(rank, from, held, span) == 0 &&
+    return rank_read_and_wait(rank, from, held, span) == 0 &&
            memcmp(held + (offset - from), expected, length) == 0;
 }

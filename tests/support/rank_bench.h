@@ -64,7 +64,6 @@ void bench_settle(struct rank_bench *bench);
 /* Returns the number of blocks that disagreed. */
 uint64_t bench_scrub(struct rank_bench *bench);
 
-int bench_read(struct rank *rank, uint64_t offset, void *data, size_t length);
 /* Version 0 is zeros. Others differ from sector to sector and from each other. */
 void bench_pattern(void *data, uint64_t offset, size_t length, uint32_t version);
 int bench_write(struct rank *rank, uint64_t offset, size_t length, uint32_t version,

@@ -7,6 +7,6 @@
 #include "backend/rank/internal.h"
 
 /* The bytes of each member that the task has still to visit. */
-uint64_t sweep_measure(struct rank *rank, enum rank_task task);
+uint64_t pass_measure(struct rank *rank, enum rank_task task);
 /* Works until about `deadline_ns`, and records the task's end. The caller claims all rows. */
-int sweep_step(struct rank *rank, enum rank_task task, uint64_t deadline_ns);
+int pass_step(struct rank *rank, enum rank_task task, uint64_t deadline_ns);
