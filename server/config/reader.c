@@ -1,11 +1,7 @@
-/*
- * The file's syntax. inih splits keys from values. It is fed one line at a time from here, because
- * it reports no empty section, cuts long headings short, and sees comments inside quotes.
- */
+/* The file's syntax: headings, keys with their values, quotes and comments. */
 #include "server/config/reader.h"
 
 #include <ctype.h>
-#include <ini.h>
 #include <libgen.h>
 #include <string.h>
 #include <strings.h>
@@ -32,7 +28,6 @@ struct parser {
     unsigned line, heading_line;
     struct sighting *sightings;
     size_t sighting_count;
-    int result; /* of the key that inih handed over last */
 };
 
 void *config_keep(struct config *config, void *memory)
@@ -158,16 +153,6 @@ static int set_key(struct parser *parser, char *name, char *value)
     return result ? error_prefix(reader->error, "%s", name) : 0;
 }
 
-static int take_key(void *context, const char *section, const char *name, const char *value)
-{
-    struct parser *parser = context;
-    struct config *config = parser->reader.config;
-    (void)section;
-    parser->result = set_key(parser, config_keep(config, must_strdup(name)),
-                             config_keep(config, must_strdup(value)));
-    return 1;
-}
-
 static int end_section(struct parser *parser)
 {
     if (!parser->section || !parser->section->end || !parser->section->end(&parser->reader))
@@ -265,18 +250,17 @@ static int read_line(struct parser *parser, char *line)
         return error_set(error, EINVAL, "this line has curly quotes; use straight ones (\")");
     size_t key_length = strcspn(line, "=:");
     bool is_address = line[key_length] == ':' && !isspace((unsigned char)line[key_length + 1]);
-    if (!key_length || is_address || ini_parse_string(line, take_key, parser))
+    if (!key_length || !line[key_length] || is_address)
         return error_set(error, EINVAL,
                          "expected KEY = VALUE on one line, a [section], or a comment after ';'");
-    return parser->result;
+    line[key_length] = '\0';
+    struct config *config = parser->reader.config;
+    return set_key(parser, config_keep(config, must_strdup(text_trim(line))),
+                   config_keep(config, must_strdup(text_trim(line + key_length + 1))));
 }
 
 static int read_lines(struct parser *parser, char *text)
 {
-    /* Debian's inih takes these at run time. */
-    ini_max_line = LINE_BYTES_MAX + 3;
-    ini_allow_inline_comments = false;
-
     for (char *line; (line = strsep(&text, "\n"));) {
         parser->line++;
         int result = read_line(parser, line);
