@@ -3,6 +3,7 @@
 #include <string.h>
 
 #include "base/memory.h"
+#include "base/text.h"
 #include "replay/sweep.h"
 
 #define PLOT_WIDTH 520
@@ -31,6 +32,22 @@ static void put_number(FILE *to, double x, double y, const char *anchor, double 
     put_text(to, x, y, anchor, text);
 }
 
+/* A file's name may be in any encoding. XML takes UTF-8, less the controls, U+FFFE and U+FFFF. */
+static void put_name(FILE *to, const char *name)
+{
+    while (*name) {
+        size_t length = text_character_bytes(name);
+        if (!length || text_is_control(name) || !strncmp(name, "\xef\xbf\xbe", 3) ||
+            !strncmp(name, "\xef\xbf\xbf", 3))
+            fputc('?', to);
+        else if (strchr("<>&", *name))
+            fprintf(to, "&#%d;", *name);
+        else
+            fwrite(name, 1, length, to);
+        name += length ? length : 1;
+    }
+}
+
 static void begin(const struct sweep *sweep, size_t width, size_t height, FILE *to)
 {
     fprintf(to,
@@ -40,9 +57,7 @@ static void begin(const struct sweep *sweep, size_t width, size_t height, FILE *
             "<text x='16' y='24' font-size='15' font-weight='bold'>",
             width, height, width, height);
     const char *slash = strrchr(sweep->name, '/');
-    /* A file's name may be in any encoding, and XML takes only some bytes. */
-    for (const unsigned char *at = (const void *)(slash ? slash + 1 : sweep->name); *at; at++)
-        fprintf(to, strchr("<>&", *at) ? "&#%d;" : "%c", *at < ' ' || *at > '~' ? '?' : *at);
+    put_name(to, slash ? slash + 1 : sweep->name);
     fprintf(to,
             "</text>\n<text x='16' y='42'>Seconds for which the HDD is busy; with no cache, "
             "%.1f</text>\n",

@@ -1,6 +1,7 @@
 #include "replay/formats.h"
 
 #include <ctype.h>
+#include <stdlib.h>
 #include <string.h>
 #include <strings.h>
 
@@ -8,9 +9,49 @@
 
 #define US_PER_S 1e6
 #define MSR_TICK_US 0.1
+#define COLUMN_NAME_BYTES 32
 
-const char *const trace_format_names[FORMAT_COUNT] = {"auto", "csv", "msr",
-                                                      "spc",  "fio", "blkparse"};
+const char *const trace_format_names[FORMAT_COUNT] = {
+    "auto", "csv", "msr", "spc", "alibaba", "tencent", "systor", "fio", "blkparse"};
+
+/* The formats that differ only in their columns and units. */
+static const struct layout {
+    enum trace_format format;
+    const char *names[COLUMN_COUNT]; /* in a header, each followed by a bar */
+    const char *device_name;         /* that the header must have too, or NULL */
+    unsigned columns[COLUMN_COUNT];  /* without a header */
+    unsigned device_column, field_count;
+    double time_unit_us;
+} layouts[] = {
+    {FORMAT_CSV,
+     {"timeus|time|", "op|operation|", "offset|", "length|size|"},
+     NULL,
+     {0, 1, 2, 3},
+     FIELDS_MAX,
+     4,
+     1},
+    {FORMAT_ALIBABA,
+     {"timestamp|", "opcode|", "offset|", "length|"},
+     "deviceid|",
+     {4, 1, 2, 3},
+     0,
+     5,
+     1},
+    {FORMAT_TENCENT,
+     {"timestamp|", "iotype|", "offset|", "size|"},
+     "volumeid|",
+     {0, 3, 1, 2},
+     4,
+     5,
+     US_PER_S},
+    {FORMAT_SYSTOR,
+     {"timestamp|", "iotype|", "offset|", "size|"},
+     "lun|",
+     {0, 2, 4, 5},
+     3,
+     6,
+     US_PER_S},
+};
 
 /* `names` has a bar after each. */
 static bool is_one_of(const char *word, const char *names)
@@ -67,44 +108,155 @@ static int wrong_count(const struct fields *fields, const char *expected, struct
                      fields->count == 1 ? "" : "s", expected);
 }
 
-/* Takes the order of the columns from a header that names them. */
-static bool read_csv_header(struct format_state *state, const struct fields *fields)
+/* Letter case, spaces, '_' and '-' make no difference to a column's name. */
+static void simplify(const char *name, char simple[COLUMN_NAME_BYTES])
 {
-    static const char *const names[COLUMN_COUNT] = {"time_us|time us|time-us|timeus|time|",
-                                                    "op|operation|", "offset|", "length|size|"};
-    unsigned columns[COLUMN_COUNT];
-    for (unsigned column = 0; column < COLUMN_COUNT; column++) {
-        unsigned at = 0;
-        while (at < FIELDS_MAX && !is_one_of(fields->at[at], names[column]))
-            at++;
-        if (at == FIELDS_MAX && column != COLUMN_TIME)
-            return false;
-        columns[column] = at;
-    }
-    memcpy(state->csv_columns, columns, sizeof columns);
-    state->csv_fields = fields->count;
-    return true;
+    size_t length = 0;
+    for (; *name && length < COLUMN_NAME_BYTES - 1; name++)
+        if (!strchr(" _-", *name))
+            simple[length++] = *name;
+    simple[length] = '\0';
 }
 
-static int read_csv(struct format_state *state, const struct fields *fields,
+/* The first column that has one of the names, or FIELDS_MAX. */
+static unsigned find_column(const struct fields *header, const char *names)
+{
+    char name[COLUMN_NAME_BYTES];
+    for (unsigned at = 0; at < header->count; at++) {
+        simplify(header->at[at], name);
+        if (is_one_of(name, names))
+            return at;
+    }
+    return FIELDS_MAX;
+}
+
+static bool names_a_device(const char *heading)
+{
+    char name[COLUMN_NAME_BYTES], stem[COLUMN_NAME_BYTES] = "";
+    simplify(heading, name);
+    for (size_t length = 0; name[length]; length++) {
+        stem[length] = name[length];
+        if (is_one_of(stem, "device|dev|disk|drive|volume|vol|lun|unit|asu|namespace|ns|file|image|"
+                            "host|server|vm|major|minor|") &&
+            is_one_of(name + length + 1, "|id|name|number|num|no|index|path|#|"))
+            return true;
+    }
+    return false;
+}
+
+static bool fits_header(const struct layout *layout, const struct fields *header,
+                        struct table_shape *shape)
+{
+    *shape = (struct table_shape){.layout = layout, .field_count = header->count};
+    for (unsigned column = 0; column < COLUMN_COUNT; column++) {
+        shape->columns[column] = find_column(header, layout->names[column]);
+        if (shape->columns[column] == FIELDS_MAX &&
+            (column != COLUMN_TIME || layout->format != FORMAT_CSV))
+            return false;
+    }
+    for (unsigned at = 0; at < header->count; at++)
+        shape->device_columns |= (uint32_t)names_a_device(header->at[at]) << at;
+    return !layout->device_name || find_column(header, layout->device_name) < FIELDS_MAX;
+}
+
+/* Takes the order of the columns from a header that names them. */
+static bool read_header(struct format_state *state, const struct fields *fields)
+{
+    struct table_shape shape;
+    for (const struct layout *layout = layouts; layout < layouts + ARRAY_LENGTH(layouts);
+         layout++) {
+        if ((state->format == FORMAT_AUTO || state->format == layout->format) &&
+            fits_header(layout, fields, &shape)) {
+            state->table = shape;
+            return true;
+        }
+    }
+    return false;
+}
+
+static struct table_shape shape_without_header(enum trace_format format, const struct fields *row)
+{
+    const struct layout *layout = layouts;
+    while (layout->format != format)
+        layout++;
+    if (format == FORMAT_CSV && row->count == 3)
+        return (struct table_shape){layout, 3, {FIELDS_MAX, 0, 1, 2}, 0};
+
+    struct table_shape shape = {.layout = layout, .field_count = layout->field_count};
+    memcpy(shape.columns, layout->columns, sizeof shape.columns);
+    shape.device_columns = layout->device_column < FIELDS_MAX ? 1U << layout->device_column : 0;
+    return shape;
+}
+
+/* A spreadsheet may write device 7 as "7" in one row and as "7.0" in another. */
+static int read_device(const struct table_shape *shape, const struct fields *row, uint64_t *volume,
+                       struct error *error)
+{
+    for (unsigned at = 0; at < shape->field_count; at++) {
+        uint64_t number;
+        if (!(shape->device_columns >> at & 1))
+            continue;
+        if (field_integer(row->at[at], "device", &number, error)) {
+            if (shape->layout->format != FORMAT_CSV)
+                return -EINVAL;
+            number = host_hash(row->at[at]);
+        }
+        *volume = hash_u64(*volume + 1) ^ number;
+    }
+    return 0;
+}
+
+static int read_row(const struct table_shape *shape, const struct fields *row,
                     struct trace_line *line, struct error *error)
 {
-    unsigned *columns = state->csv_columns;
-    if (!state->csv_fields) {
-        bool timed = fields->count != 3;
-        state->csv_fields = 3 + timed;
-        columns[COLUMN_TIME] = timed ? 0 : FIELDS_MAX;
-        for (unsigned column = COLUMN_OP; column < COLUMN_COUNT; column++)
-            columns[column] = column - !timed;
+    const unsigned *columns = shape->columns;
+    enum trace_format format = shape->layout->format;
+    const char *operation = row->at[columns[COLUMN_OP]];
+
+    if (row->count > shape->field_count)
+        return error_set(error, EINVAL, "found %u fields; expected %u", row->count,
+                         shape->field_count);
+    if (format == FORMAT_TENCENT && !kind_of(operation)) {
+        uint64_t code;
+        if (field_integer(operation, "operation", &code, error) || code > 1)
+            return error_set(error, EINVAL, "the operation is '%.40s'; use 0 or 1", operation);
+        operation = code ? "W" : "R";
     }
-    if (fields->count > state->csv_fields)
-        return error_set(error, EINVAL, "found %u fields; expected %u", fields->count,
-                         state->csv_fields);
-    int result = read_request(fields->at[columns[COLUMN_OP]], fields->at[columns[COLUMN_OFFSET]],
-                              fields->at[columns[COLUMN_LENGTH]], line, error);
+    /* SYSTOR leaves the type blank where it saw no response. */
+    bool is_untyped = format == FORMAT_SYSTOR && !*operation;
+    int result = read_request(is_untyped ? "R" : operation, row->at[columns[COLUMN_OFFSET]],
+                              row->at[columns[COLUMN_LENGTH]], line, error);
+    if (is_untyped)
+        line->kind = LINE_OTHER_REQUEST;
+    if (format == FORMAT_TENCENT) {
+        line->offset = sectors_to_bytes(line->offset);
+        line->length = sectors_to_bytes(line->length);
+    }
+    if (!result)
+        result = read_device(shape, row, &line->volume, error);
     if (result || columns[COLUMN_TIME] == FIELDS_MAX)
         return result;
-    return field_time_us(fields->at[columns[COLUMN_TIME]], 1, &line->time_us, error);
+    return field_time_us(row->at[columns[COLUMN_TIME]], shape->layout->time_unit_us, &line->time_us,
+                         error);
+}
+
+static int read_table(struct format_state *state, const struct fields *row, struct trace_line *line,
+                      struct error *error)
+{
+    struct table_shape *shape = &state->table;
+    if (!shape->layout)
+        *shape = shape_without_header(state->format, row);
+    /* Files that were joined repeat their header. */
+    if (!field_is_number(row->at[shape->columns[COLUMN_OFFSET]]) && read_header(state, row))
+        return 0;
+    int result = read_row(shape, row, line, error);
+    /* A CSV with the time first and the device last looks like Alibaba's, the other way round. */
+    if (!result && state->is_guessed && state->format == FORMAT_ALIBABA &&
+        strtoull(row->at[0], NULL, 10) > line->time_us)
+        return error_set(error, EINVAL,
+                         "it is unclear which of the first and last columns is the time; add a "
+                         "header such as time_us,op,offset,length,device, or use --format alibaba");
+    return result;
 }
 
 static int read_msr(const struct fields *fields, struct trace_line *line, struct error *error)
@@ -213,10 +365,16 @@ static enum trace_format detect(const struct format_state *state, const struct f
         return FORMAT_FIO;
     if (is_blkparse_event(words))
         return FORMAT_BLKPARSE;
-    if (state->csv_fields)
-        return FORMAT_CSV;
+    if (state->table.layout)
+        return state->table.layout->format;
     if (fields->count >= 5 && kind_of(fields->at[3]))
         return fields->count == 7 && !field_is_number(fields->at[1]) ? FORMAT_MSR : FORMAT_SPC;
+    if (fields->count == 5 && kind_of(fields->at[1]))
+        return FORMAT_ALIBABA;
+    if (fields->count == 5 && is_one_of(fields->at[3], "0|1|0.0|1.0|"))
+        return FORMAT_TENCENT;
+    if (fields->count == 6 && (kind_of(fields->at[2]) || !*fields->at[2]))
+        return FORMAT_SYSTOR;
     if (fields->count == 3 || fields->count == 4)
         return FORMAT_CSV;
     return FORMAT_AUTO;
@@ -252,20 +410,20 @@ int format_read_line(struct format_state *state, const char *text, struct trace_
     if (!state->in_body || state->format >= FORMAT_FIO)
         fields_split_words(&words, text);
     if (!state->in_body) {
-        if (read_csv_header(state, &fields) || is_heading(text, &fields, &words))
+        if (read_header(state, &fields) || is_heading(text, &fields, &words))
             return 0;
         state->in_body = true;
+        state->is_guessed = state->format == FORMAT_AUTO && !state->table.layout;
         if (state->format == FORMAT_AUTO)
             state->format = detect(state, &fields, &words);
     }
 
     switch (state->format) {
     case FORMAT_CSV:
-        /* Files that were joined repeat their header. */
-        if (!field_is_number(fields.at[state->csv_columns[COLUMN_OFFSET]]) &&
-            read_csv_header(state, &fields))
-            return 0;
-        return read_csv(state, &fields, line, error);
+    case FORMAT_ALIBABA:
+    case FORMAT_TENCENT:
+    case FORMAT_SYSTOR:
+        return read_table(state, &fields, line, error);
     case FORMAT_MSR:
         return read_msr(&fields, line, error);
     case FORMAT_SPC:

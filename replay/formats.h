@@ -8,10 +8,15 @@ enum trace_format {
     FORMAT_CSV,
     FORMAT_MSR,
     FORMAT_SPC,
-    FORMAT_FIO,
+    FORMAT_ALIBABA,
+    FORMAT_TENCENT,
+    FORMAT_SYSTOR,
+    FORMAT_FIO, /* from here on, lines are words and not columns */
     FORMAT_BLKPARSE,
     FORMAT_COUNT,
 };
+
+#define TRACE_FORMATS_TEXT "csv, msr, spc, alibaba, tencent, systor, fio or blkparse"
 
 extern const char *const trace_format_names[FORMAT_COUNT];
 
@@ -37,13 +42,23 @@ enum csv_column {
     COLUMN_COUNT,
 };
 
+/* Where a table has what. */
+struct table_shape {
+    const struct layout *layout; /* NULL until a header or the first row tells */
+    unsigned field_count;
+    unsigned columns[COLUMN_COUNT]; /* FIELDS_MAX if absent */
+    uint32_t device_columns;        /* a bit for each; together they name the volume */
+};
+
+_Static_assert(FIELDS_MAX <= 32, "each column has a bit");
+
 /* What earlier lines have settled. Set `format`, and zero the rest. */
 struct format_state {
     enum trace_format format;
-    bool in_body; /* titles and headers are past */
+    bool in_body;    /* titles and headers are past */
+    bool is_guessed; /* neither the user nor a header named the format */
 
-    unsigned csv_fields;                /* in a row; 0 until a header or the first row tells */
-    unsigned csv_columns[COLUMN_COUNT]; /* FIELDS_MAX if absent */
+    struct table_shape table;
     unsigned fio_version;
     uint64_t fio_time_us;
     bool blkparse_saw_queue, blkparse_in_summary;

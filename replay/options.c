@@ -48,7 +48,7 @@ static const struct plain_option {
     {"depth", "N", "Requests in flight (8)", OPTION_DEPTH},
     {"timed", NULL, "Keep the trace's times; else play it flat out", OPTION_TIMED},
     {"pack", "SIZE", "Lay touched regions of this size side by side (16M)", OPTION_PACK},
-    {"format", "NAME", "csv, msr, spc, fio or blkparse (found by itself)", OPTION_FORMAT},
+    {"format", "NAME", TRACE_FORMATS_TEXT " (found by itself)", OPTION_FORMAT},
     {"limit", "N", "Play only the first N requests", OPTION_LIMIT},
     {"workload", "NAME", "Play a made-up load and no file", OPTION_WORKLOAD},
     {"seed", "N", "Vary the made-up load (1)", OPTION_SEED},
@@ -75,7 +75,8 @@ void replay_options_print_help(FILE *to)
           "       strided replay [OPTION...] --workload NAME\n\n"
           "Runs the cache's policies over a block trace, against a model of one HDD.\n"
           "TRACE is a file, or - for standard input, plain or gzipped: CSV lines of\n"
-          "time_us,op,offset,length, MSR Cambridge, SPC, a fio iolog, or blkparse text.\n\n"
+          "time_us,op,offset,length, MSR Cambridge, SPC, Alibaba, Tencent, SYSTOR,\n"
+          "a fio iolog, or blkparse text.\n\n"
           "These take lists, as in --ram 64M,256M,1G, and every combination is played:\n",
           to);
     for (unsigned kind = 0; kind < AXIS_POLICIES; kind++) {
@@ -137,7 +138,7 @@ static int parse_format(struct replay_options *options, const char *name, struct
     for (options->format = 0; options->format < FORMAT_COUNT; options->format++)
         if (strcasecmp(trace_format_names[options->format], name) == 0)
             return 0;
-    return error_set(error, EINVAL, "'%s' is unknown; use csv, msr, spc, fio or blkparse", name);
+    return error_set(error, EINVAL, "'%s' is unknown; use " TRACE_FORMATS_TEXT, name);
 }
 
 static int parse_workload(struct replay_options *options, const char *name, struct error *error)

@@ -29,16 +29,20 @@ static int add_request(struct trace_reader *reader, const struct trace_line *lin
     if (line->length > TRACE_LENGTH_MAX)
         return error_set(error, EINVAL, "the length %" PRIu64 " is over 1 GiB", line->length);
     if (line->offset > TRACE_VOLUME_BYTES - line->length)
-        return error_set(error, EINVAL, "the offset %" PRIu64 " is past 4 PiB", line->offset);
+        return error_set(error, EINVAL, "the offset %" PRIu64 " is past 1 PiB", line->offset);
 
-    unsigned volume = 0;
-    while (volume < reader->volume_count && reader->volumes[volume] != line->volume)
-        volume++;
-    if (volume == TRACE_VOLUMES_MAX)
-        return error_set(error, EINVAL, "more than %u devices or files; split the trace", volume);
-    reader->volumes[volume] = line->volume;
-    reader->volume_count += volume == reader->volume_count;
+    size_t slot = hash_u64(line->volume) % VOLUME_SLOTS;
+    while (reader->volume_numbers[slot] && reader->volume_names[slot] != line->volume)
+        slot = (slot + 1) % VOLUME_SLOTS;
+    if (!reader->volume_numbers[slot]) {
+        if (reader->volume_count == TRACE_VOLUMES_MAX)
+            return error_set(error, EINVAL, "more than %u devices or files; split the trace",
+                             TRACE_VOLUMES_MAX);
+        reader->volume_names[slot] = line->volume;
+        reader->volume_numbers[slot] = (uint16_t)++reader->volume_count;
+    }
 
+    unsigned volume = reader->volume_numbers[slot] - 1U;
     struct trace_request request = {line->time_us, volume * TRACE_VOLUME_BYTES + line->offset,
                                     (uint32_t)line->length, line->kind == LINE_WRITE};
     return trace_append(reader->trace, request, error);

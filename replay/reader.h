@@ -5,6 +5,8 @@
 #include "replay/progress.h"
 #include "replay/trace.h"
 
+#define VOLUME_SLOTS (2 * TRACE_VOLUMES_MAX)
+
 enum text_encoding {
     ENCODING_UNKNOWN,
     ENCODING_BYTES,
@@ -26,7 +28,9 @@ struct trace_reader {
     char line[LINE_BYTES_MAX + 1];
 
     unsigned volume_count;
-    uint64_t volumes[TRACE_VOLUMES_MAX];
+    /* A hash table that is at most half full. Volumes are numbered as they first appear. */
+    uint64_t volume_names[VOLUME_SLOTS];
+    uint16_t volume_numbers[VOLUME_SLOTS]; /* from 1; 0 in a free slot */
 };
 
 void trace_reader_init(struct trace_reader *reader, struct trace *trace, enum trace_format format,

@@ -3,8 +3,8 @@
 
 #include "base/error.h"
 
-#define TRACE_VOLUMES_MAX 2048U
-#define TRACE_VOLUME_BYTES (1ULL << 52)
+#define TRACE_VOLUMES_MAX 8192U
+#define TRACE_VOLUME_BYTES (1024 * TIB) /* as large as the server's can be */
 #define TRACE_LENGTH_MAX GIB
 
 struct trace_request {

@@ -72,6 +72,18 @@ static void a_chart_has_a_line_for_each_setting_or_a_bar_for_each_run(void **sta
     assert_contains(bars, ">prestage none<");
 }
 
+static void a_title_keeps_every_character_that_xml_takes(void **state)
+{
+    (void)state;
+    AUTO_FREE char *folder = folder_make();
+    AUTO_FREE char *trace = must_asprintf("%s/données-\xff\t\xef\xbf\xbf.csv", folder);
+    AUTO_FREE char *path = must_asprintf("%s/chart.svg", folder);
+    file_put(trace, "R,0,4096\n");
+    program_ok("strided replay --svg %s %s", path, trace);
+    AUTO_FREE char *chart = file_text(path);
+    assert_contains(chart, ">données-???.csv<");
+}
+
 static void mistakes_are_explained(void **state)
 {
     (void)state;
@@ -95,6 +107,7 @@ int main(void)
         cmocka_unit_test(a_sweep_gives_json_for_each_combination),
         cmocka_unit_test(gzip_changes_nothing_unless_it_is_cut_short),
         cmocka_unit_test(a_chart_has_a_line_for_each_setting_or_a_bar_for_each_run),
+        cmocka_unit_test(a_title_keeps_every_character_that_xml_takes),
         cmocka_unit_test(mistakes_are_explained),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);

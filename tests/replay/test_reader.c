@@ -5,6 +5,7 @@
 
 #include <cmocka.h>
 
+#include <stdio.h>
 #include <string.h>
 
 #include "replay/reader.h"
@@ -91,10 +92,47 @@ static void the_public_formats_are_recognized(void **state)
                      "128166372003061620,hm,1,Read,4096,8192,41286\n"
                      "128166372003076620,HM,1,Write,1024,512,900\n");
     assert_is_sample("0,8,8192,r,0.551706\n0,2,512,W,0.553206,extra\n");
+    assert_is_sample("3,R,4096,8192,1577808000000626\n3,W,1024,512,1577808000002126\n");
+    assert_is_sample(
+        "opcode,device_id,offset,length,timestamp\nR,3,4096,8192,0\nW,3,1024,512,1500");
+    assert_is_sample("1538323200,8,16,0,1063\n1538323200.0015,2,1,1,1063\n");
+    assert_is_sample("Timestamp,Offset,Size,IOType,VolumeID\n7,8,16,0,1\n7.0015,2,1,1,1\n");
+    assert_is_sample("1456135200.013118000,,,4,0,512\n1456135200.013118000,0.0008,R,4,4096,8192\n"
+                     "Timestamp,Response,IOType,LUN,Offset,Size\n"
+                     "1456135200.014618000,,W,4,1024,512\n");
+    assert_int_equal(trace.skipped, 1);
     assert_is_sample("fio version 2 iolog\n/dev/a add\n/dev/a open\n/dev/a read 4096 8192\n"
                      "/dev/a wait 1500 0\n/dev/a sync 0 0\n/dev/a write 1024 512\n/dev/a close\n");
     assert_is_sample(
         "fio version 3 iolog\n10 f add\n100 f read 4096 8192\n1600 f write 1024 512\n");
+}
+
+static void devices_are_kept_apart(void **state)
+{
+    /* In each, the first and the last request are for the same device. */
+    static const char *const texts[] = {
+        "device_id,op,offset,length\n0,R,0,512\n1,R,0,512\n0.0,R,0,512\n",
+        "op,offset,length,Disk Name\nR,0,512,sda\nR,0,512,sdb\nR,0,512,sda\n",
+        "host,lun,op,offset,size\n1,2,R,0,512\n2,1,R,0,512\n1,2,R,0,512\n",
+        "0,R,0,512,1000\n1,R,0,512,1001\n0,R,0,512,1002\n",
+        "9,0,1,0,5\n9,0,1,0,6\n9,0,1,0,5\n",
+        "9.5,0.1,R,0,0,512\n9.6,0.1,R,1,0,512\n9.7,0.1,R,0,0,512\n",
+    };
+    static char many[(TRACE_VOLUMES_MAX + 1) * 16];
+    size_t length = 0;
+
+    (void)state;
+    for (size_t i = 0; i < ARRAY_LENGTH(texts); i++) {
+        assert_int_equal(read_bytes(texts[i], strlen(texts[i])), 0);
+        for (size_t request = 0; request < 3; request++)
+            assert_int_equal(trace.requests[request].offset, request % 2 * TRACE_VOLUME_BYTES);
+    }
+    for (unsigned volume = 0; volume <= TRACE_VOLUMES_MAX; volume++)
+        length += (size_t)snprintf(many + length, sizeof many - length, "9,0,1,0,%u\n", volume);
+    assert_refused(many, "line 8193: more than 8192 devices");
+    assert_refused("0,R,0,512,0\n100,R,0,512,1\n", "line 2: it is unclear");
+    assert_refused("9,0,1,0,5\n9,0,1,2,5\n", "line 2: the operation is '2'");
+    assert_refused("9,0,1,0,5\n9,0,1,0\n", "line 2: the device is missing");
 }
 
 static void blkparse_counts_each_request_once(void **state)
@@ -123,7 +161,7 @@ static void a_bad_line_is_named(void **state)
     assert_refused("0,R,0,512\n0,R,512", "line 2: the length is missing");
     assert_refused("0,R,0,512\nsoon,R,0,512\n", "line 2: the time is 'soon'");
     assert_refused("0,R,99999999999999999999,512\n", "too large");
-    assert_refused("0,R,18446744073709551104,512\n", "past 4 PiB");
+    assert_refused("0,R,18446744073709551104,512\n", "past 1 PiB");
     assert_refused("0,R,0,4294967808\n", "over 1 GiB");
     assert_refused("0,R,0,512\n#REF!,R,0,512\n", "line 2: the time is '#REF!'");
     assert_refused("1,2,3,4,5,6\n", "line 1: '1,2,3,4,5,6' is in no known format");
@@ -155,6 +193,7 @@ int main(void)
         cmocka_unit_test(csv_reads_the_same_however_it_was_saved),
         cmocka_unit_test(utf16_reads_the_same),
         cmocka_unit_test(the_public_formats_are_recognized),
+        cmocka_unit_test(devices_are_kept_apart),
         cmocka_unit_test(blkparse_counts_each_request_once),
         cmocka_unit_test(a_bad_line_is_named),
         cmocka_unit_test(packing_closes_gaps_and_keeps_volumes_apart),
