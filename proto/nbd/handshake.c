@@ -118,6 +118,7 @@ static enum nbd_step list_exports(struct nbd_handshake *handshake)
     size_t count = handshake->host->list(handshake->context, "", handshake->listed.text, names,
                                          NAMES_PER_STEP);
 
+    handshake->listed_count = count + (*handshake->listed.text ? handshake->listed_count : 0);
     for (size_t i = 0; i < count; i++) {
         uint8_t head[4];
         store_be32(head, (uint32_t)strlen(names[i].text));

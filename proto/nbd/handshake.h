@@ -63,6 +63,7 @@ struct nbd_handshake {
     enum nbd_tls tls;
     bool structured;
     const char *complaint;
+    size_t listed_count; /* the exports in the last listing */
 
     /* The rest is private. */
     bool has_client_flags;

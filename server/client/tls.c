@@ -6,6 +6,7 @@
 
 #include "base/memory.h"
 #include "base/text.h"
+#include "server/net/certificates.h"
 #include "server/net/psk.h"
 
 const char *client_tls_failure(SSL *session)
@@ -64,12 +65,10 @@ static int use_certificates(const struct link_options *options, SSL *session, st
                    : error_set(error, ENOENT,
                                "the system has no authorities; use --tls-certificates");
 
-    AUTO_FREE char *authority = must_asprintf("%s/ca-cert.pem", folder);
     AUTO_FREE char *certificate = must_asprintf("%s/client-cert.pem", folder);
     AUTO_FREE char *key = must_asprintf("%s/client-key.pem", folder);
-    if (!SSL_CTX_load_verify_file(context, authority))
-        return error_set(error, ENOENT, "cannot load %s, which must vouch for the server",
-                         authority);
+    if (certificates_trust(context, folder, error))
+        return error_prefix(error, "cannot load what must vouch for the server");
     if (!access(certificate, F_OK) &&
         (SSL_use_certificate_chain_file(session, certificate) != 1 ||
          SSL_use_PrivateKey_file(session, key, SSL_FILETYPE_PEM) != 1))
@@ -97,7 +96,7 @@ int client_tls_start(const struct link_options *options, int socket, SSL **sessi
         const char *reason = client_tls_failure(*session);
         result = error_set(error, reason ? EACCES : ENOTCONN,
                            "TLS with %s failed: %s; check the certificates or the key, and that "
-                           "the port speaks TLS, as it does off loopback",
+                           "the server has a [tls] section",
                            address_format(&options->address).text, reason ? reason : "no answer");
     }
     psk_table_clear(&keys);

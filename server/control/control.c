@@ -272,6 +272,12 @@ static void on_open(struct connection *connection)
                          "too many control connections; close some, or raise max-connections");
 }
 
+static void on_open_on_loopback(struct connection *connection)
+{
+    connection_offer_tls(connection);
+    on_open(connection);
+}
+
 static void on_open_with_tls(struct connection *connection)
 {
     connection_start_tls(connection);
@@ -304,7 +310,7 @@ static void on_close(struct connection *connection)
     }
 
 /* Counted apart, so that strangers who crowd the public port leave room on loopback. */
-const struct net_protocol control_protocol = PROTOCOL("control", on_open);
+const struct net_protocol control_protocol = PROTOCOL("control", on_open_on_loopback);
 const struct net_protocol control_tls_protocol = PROTOCOL("control-tls", on_open_with_tls);
 
 int control_create(const struct daemon *daemon, struct control **control, struct error *error)

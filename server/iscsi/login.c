@@ -162,6 +162,7 @@ void iscsi_take_login(struct iscsi_session *session, const uint8_t *request, con
     if (login->status) {
         refuse(session);
     } else if (login->stage != LOGIN_STAGE_DONE) {
+        connection_note_progress(session->connection, 0);
         respond(session);
     } else if (login->is_discovery) {
         connection_established(session->connection, NULL, login->initiator.text);

@@ -6,6 +6,8 @@
 
 /* For a client in the handshake to learn that the server stops. */
 #define NOTICE_MS 200
+/* A client may ask about each export that it was told of. libnbd takes 0.2 s over one. */
+#define LISTED_EXPORT_MS 1000
 
 _Static_assert(NBD_OPTION_BYTES_MAX < CONNECTION_INPUT_BYTES, "an option is seen in one piece");
 
@@ -51,11 +53,13 @@ static size_t negotiate(struct session *session, const uint8_t *data, size_t len
         break;
     case NBD_STEP_CONTINUE:
     case NBD_STEP_PAUSE:
+        connection_note_progress(connection, session->handshake->listed_count * LISTED_EXPORT_MS);
         /* An option can be much work for few bytes, so each gets a turn of its own. */
         connection_defer(connection);
         connection_wake(connection);
         break;
     case NBD_STEP_START_TLS:
+        connection_note_progress(connection, 0);
         connection_start_tls(connection);
         break;
     case NBD_STEP_TRANSMIT:

@@ -15,6 +15,7 @@ enum rule_kind {
     RULE_CERTIFICATE = 4,
     RULE_PSK = 8,
     RULE_INITIATOR = 16,
+    RULE_LOCAL = 32,
 };
 
 struct rule {
@@ -83,6 +84,8 @@ static int classify(struct rule *rule, struct error *error)
                          text);
     } else if (strcasecmp(text, "unix") == 0) {
         rule->kinds = RULE_UNIX;
+    } else if (strcasecmp(text, "localhost") == 0) {
+        rule->kinds = RULE_LOCAL;
     } else if (starts_with(text, "iqn.") || starts_with(text, "eui.") ||
                starts_with(text, "naa.")) {
         rule->kinds = RULE_INITIATOR;
@@ -147,6 +150,7 @@ static bool matches(const struct rule *rule, const struct peer *peer, const char
 
     return (kinds & RULE_RANGE && in_range(rule, &peer->address)) ||
            (kinds & RULE_UNIX && peer->address.any.sa_family == AF_UNIX) ||
+           (kinds & RULE_LOCAL && address_is_loopback(&peer->address)) ||
            (kinds & RULE_CERTIFICATE && has_name(peer->certificate_names, rule->name)) ||
            (kinds & RULE_PSK && peer->psk_identity && !strcmp(peer->psk_identity, rule->name)) ||
            (kinds & RULE_INITIATOR && initiator && !strcasecmp(initiator, rule->name));
@@ -165,6 +169,17 @@ int access_check(const char *allow, struct error *error)
     for (const char *cursor = is_blank(allow) ? NULL : allow; cursor && !result;)
         result = next_rule(&cursor, &rule, error);
     return result;
+}
+
+bool access_needs_tls(const char *allow)
+{
+    struct rule rule;
+    struct error unused;
+
+    for (const char *cursor = is_blank(allow) ? NULL : allow; cursor;)
+        if (next_rule(&cursor, &rule, &unused) == 0 && rule.kinds & (RULE_CERTIFICATE | RULE_PSK))
+            return true;
+    return false;
 }
 
 bool access_admits(const char *allow, const struct peer *peer, const char *initiator)

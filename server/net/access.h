@@ -3,6 +3,7 @@
  *
  *     10.0.0.7, 10.0.0.0/8, fd00::/8     the client's address
  *     unix                               any client on a Unix socket
+ *     localhost                          the same, or one from a loopback address
  *     cert:NAME                          a common or DNS name of a verified certificate
  *     psk:NAME                           the identity of a pre-shared key
  *     NAME                               either of those two
@@ -23,5 +24,7 @@ struct peer {
 
 /* Names the entry that is wrong. */
 int access_check(const char *allow, struct error *error);
+/* True if it has an entry that only TLS can prove. */
+bool access_needs_tls(const char *allow);
 /* A NULL or blank `allow` admits all. `initiator` is NULL for protocols that have none. */
 bool access_admits(const char *allow, const struct peer *peer, const char *initiator);

@@ -10,6 +10,7 @@
 #include "base/log.h"
 #include "base/memory.h"
 #include "base/text.h"
+#include "server/net/revocations.h"
 #include "server/net/tls_context.h"
 
 /* Takes what it wants from the PEM text. The error gets the file's path put before it. */
@@ -108,53 +109,37 @@ static int read_authorities(SSL_CTX *ssl, BIO *pem, struct error *error)
     return check_end(count, "certificate", error);
 }
 
-static bool is_signed_by_authority(X509_STORE *store, X509_CRL *list)
-{
-    STACK_OF(X509) *authorities = X509_STORE_get1_all_certs(store);
-    bool found = false;
-
-    for (int i = 0; i < sk_X509_num(authorities) && !found; i++)
-        found = X509_CRL_verify(list, X509_get0_pubkey(sk_X509_value(authorities, i))) == 1;
-    sk_X509_pop_free(authorities, X509_free);
-    return found;
-}
-
 static int read_revocations(SSL_CTX *ssl, BIO *pem, struct error *error)
 {
-    X509_STORE *store = SSL_CTX_get_cert_store(ssl);
     unsigned count = 0;
 
     for (X509_CRL *list; (list = PEM_read_bio_X509_CRL(pem, NULL, NULL, NULL)); count++) {
-        const ASN1_TIME *next_update = X509_CRL_get0_nextUpdate(list);
-        bool taken = is_signed_by_authority(store, list) && X509_STORE_add_crl(store, list);
-        if (next_update && X509_cmp_current_time(next_update) < 0)
-            log_warning("ca-crl.pem has expired, so its authority's certificates are refused; "
-                        "renew it and send SIGHUP");
+        bool taken = revocations_add(SSL_CTX_get_cert_store(ssl), list);
+        if (revocations_have_expired(list))
+            log_warning("a list in ca-crl.pem has expired, and without a current one its "
+                        "authority's certificates are refused; renew it and send SIGHUP");
         X509_CRL_free(list);
         if (!taken)
             return error_set(error, EINVAL,
                              "no authority in ca-cert.pem signed it; add its signer there");
     }
-    X509_STORE_set_flags(store, X509_V_FLAG_CRL_CHECK | X509_V_FLAG_CRL_CHECK_ALL);
     return check_end(count, "revocation list", error);
 }
 
-static int judge_certificate(int good, X509_STORE_CTX *chain)
+static int judge(X509_STORE_CTX *chain, void *unused)
 {
-    /* An authority without a list has revoked nothing. */
-    if (!good && X509_STORE_CTX_get_error(chain) == X509_V_ERR_UNABLE_TO_GET_CRL) {
-        X509_STORE_CTX_set_error(chain, X509_V_OK);
-        return 1;
-    }
-    return good;
+    (void)unused;
+    int verdict = X509_verify_cert(chain) > 0
+                      ? revocations_judge(chain)
+                      : X509_STORE_CTX_get_error(chain) ?: X509_V_ERR_UNSPECIFIED;
+    X509_STORE_CTX_set_error(chain, verdict);
+    return verdict == X509_V_OK;
 }
 
 /* Lets the handshake go on whatever the verdict; a certificate that failed proves no name. */
 static int judge_leniently(X509_STORE_CTX *chain, void *unused)
 {
-    (void)unused;
-    if (X509_verify_cert(chain) <= 0 && X509_STORE_CTX_get_error(chain) == X509_V_OK)
-        X509_STORE_CTX_set_error(chain, X509_V_ERR_UNSPECIFIED);
+    (void)judge(chain, unused);
     return 1;
 }
 
@@ -166,6 +151,17 @@ static bool has_file(const char *folder, const char *name)
     return faccessat(AT_FDCWD, path, F_OK, AT_SYMLINK_NOFOLLOW) == 0 || errno != ENOENT;
 }
 
+int certificates_trust(SSL_CTX *ssl, const char *folder, struct error *error)
+{
+    /* An authority is trusted because it is in the file, whether or not it is a root. */
+    X509_STORE_set_flags(SSL_CTX_get_cert_store(ssl), X509_V_FLAG_PARTIAL_CHAIN);
+    SSL_CTX_set_cert_verify_callback(ssl, judge, NULL);
+    int result = read_pem(ssl, folder, "ca-cert.pem", read_authorities, error);
+    if (!result && has_file(folder, "ca-crl.pem"))
+        result = read_pem(ssl, folder, "ca-crl.pem", read_revocations, error);
+    return result;
+}
+
 int certificates_load(SSL_CTX *ssl, const char *folder, bool verify_peer, struct error *error)
 {
     int result = read_pem(ssl, folder, "server-cert.pem", read_chain, error);
@@ -174,13 +170,11 @@ int certificates_load(SSL_CTX *ssl, const char *folder, bool verify_peer, struct
         result = read_pem(ssl, folder, "server-key.pem", read_key, error);
     if (result || (!verify_peer && !has_file(folder, "ca-cert.pem")))
         return result;
-    result = read_pem(ssl, folder, "ca-cert.pem", read_authorities, error);
-    if (!result && has_file(folder, "ca-crl.pem"))
-        result = read_pem(ssl, folder, "ca-crl.pem", read_revocations, error);
+    result = certificates_trust(ssl, folder, error);
 
     /* A certificate is asked for even where none is required, so that `allow` can name it. */
     SSL_CTX_set_verify(ssl, SSL_VERIFY_PEER | (verify_peer ? SSL_VERIFY_FAIL_IF_NO_PEER_CERT : 0),
-                       judge_certificate);
+                       NULL);
     if (!verify_peer)
         SSL_CTX_set_cert_verify_callback(ssl, judge_leniently, NULL);
     return result;

@@ -10,6 +10,8 @@
 #include "server/net/core.h"
 
 #define LINGER_MS 1000
+/* How many times its time limit a handshake may take, if it keeps making progress. */
+#define HANDSHAKE_LIMITS_MAX 4
 
 void *connection_session(struct connection *connection)
 {
@@ -53,6 +55,24 @@ bool connection_is_surplus(const struct connection *connection)
     return connection->surplus;
 }
 
+/* Otherwise the deadline is that of a farewell, or there is none. */
+static bool has_handshake_deadline(const struct connection *connection)
+{
+    return connection->deadline_ns && connection->state == CONNECTION_OPEN &&
+           !connection->surplus && !connection->thread->stopping;
+}
+
+void connection_note_progress(struct connection *connection, uint64_t extra_ms)
+{
+    if (!has_handshake_deadline(connection))
+        return;
+    uint64_t limit_ns = connection->thread->net->options.handshake_timeout_ms * NS_PER_MS;
+    uint64_t latest_ns =
+        connection->opened_ns + HANDSHAKE_LIMITS_MAX * limit_ns + extra_ms * NS_PER_MS;
+    connection->deadline_ns =
+        max_u64(connection->deadline_ns, min_u64(clock_now_ns() + limit_ns, latest_ns));
+}
+
 void connection_established(struct connection *connection, const char *volume,
                             const char *initiator)
 {
@@ -69,6 +89,8 @@ void connection_count_request(struct connection *connection)
 void connection_set_timer(struct connection *connection, unsigned delay_ms)
 {
     connection->timer_ns = delay_ms ? clock_now_ns() + delay_ms * NS_PER_MS : 0;
+    if (delay_ms && has_handshake_deadline(connection))
+        connection->deadline_ns += (delay_ms + TICK_MS) * NS_PER_MS;
 }
 
 void connection_wake(struct connection *connection)
@@ -202,6 +224,29 @@ static void begin_handshake(struct connection *connection)
         connection_fail(connection, -ENOMEM);
 }
 
+void connection_offer_tls(struct connection *connection)
+{
+    connection->tls_is_offered = true;
+}
+
+static void look_for_tls(struct connection *connection)
+{
+    uint8_t first;
+    ssize_t got = recv(connection->socket, &first, 1, MSG_PEEK);
+
+    if (got < 0 && (errno == EAGAIN || errno == EINTR)) {
+        connection->input.readable = false;
+        return;
+    }
+    connection->tls_is_offered = false;
+    if (got != 1 || first != SSL3_RT_HANDSHAKE)
+        return;
+    if (connection_tls_mode(connection) == TLS_MODE_OFF)
+        connection_abort(connection, "it speaks TLS, which [tls] does not set up");
+    else
+        begin_handshake(connection);
+}
+
 static void continue_handshake(struct connection *connection)
 {
     struct error error;
@@ -211,6 +256,7 @@ static void continue_handshake(struct connection *connection)
     if (result == 0) {
         connection->tls_phase = TLS_PHASE_SECURE;
         registry_describe(connection, NULL, NULL);
+        connection_note_progress(connection, 0);
     } else if (result != -EAGAIN) {
         counter_add(&connection->thread->net->tls_failures, 1);
         connection_abort(connection, error.text);
@@ -321,6 +367,8 @@ static void update_read_event(struct connection *connection)
 
 static void exchange(struct connection *connection)
 {
+    if (connection->state == CONNECTION_OPEN && connection->tls_is_offered)
+        look_for_tls(connection);
     if (connection->state == CONNECTION_OPEN && connection->tls_phase == TLS_PHASE_HANDSHAKE)
         continue_handshake(connection);
     if (connection->state == CONNECTION_OPEN &&
@@ -382,8 +430,8 @@ void connection_open(struct connection *connection)
 
     if (connection->surplus)
         limit_ms = min_u64(limit_ms, FAREWELL_MS);
-    connection->progress_ns = clock_now_ns();
-    connection->deadline_ns = connection->progress_ns + limit_ms * NS_PER_MS;
+    connection->opened_ns = connection->progress_ns = clock_now_ns();
+    connection->deadline_ns = connection->opened_ns + limit_ms * NS_PER_MS;
     list_init(&connection->due_link);
     list_init(&connection->starved_link);
     list_append(&thread->connections, &connection->thread_link);

@@ -73,12 +73,20 @@ int connection_local_address(const struct connection *connection, struct address
 
 /* Over the limit of connections: tell the client so, and finish. It has two seconds. */
 bool connection_is_surplus(const struct connection *connection);
+/*
+ * The client has completed a step of the handshake, whose time limit starts afresh. So that no
+ * client stays in it for ever, the whole may take only four times that limit, plus `extra_ms`.
+ */
+void connection_note_progress(struct connection *connection, uint64_t extra_ms);
 /* Ends the handshake's time limit. The texts are for the registry, and may be NULL. */
 void connection_established(struct connection *connection, const char *volume,
                             const char *initiator);
 /* Adds to the registry's count. */
 void connection_count_request(struct connection *connection);
-/* Calls `timer` once, up to a quarter of a second late. Replaces the last one; 0 cancels. */
+/*
+ * Calls `timer` once, up to a quarter of a second late. Replaces the last one; 0 cancels. The wait
+ * does not count against the handshake's time limit.
+ */
 void connection_set_timer(struct connection *connection, unsigned delay_ms);
 
 /* The connection and its session outlive every hold. */
@@ -103,6 +111,9 @@ bool connection_is_secure(const struct connection *connection);
  * Send nothing more until `receive` is next called. The mode must not be TLS_MODE_OFF.
  */
 void connection_start_tls(struct connection *connection);
+/* From `open`, where the client speaks first: TLS starts if its first byte is that of a handshake.
+ */
+void connection_offer_tls(struct connection *connection);
 
 /* Input. */
 

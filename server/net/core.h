@@ -21,6 +21,7 @@
 
 #define RECEIVE_BYTES (256 * KIB) /* the most that one turn reads into the loop's buffer */
 #define FAREWELL_MS 2000          /* for a client that is being turned away to take its replies */
+#define TICK_MS 200               /* between two looks at the time limits */
 #define SERVICES_MAX 8
 
 /* All listeners of one protocol. Guarded by the net's lock. */
@@ -113,6 +114,7 @@ struct connection {
     int socket;
     enum connection_state state;
     enum tls_phase tls_phase;
+    bool tls_is_offered; /* until the first byte has come */
     bool in_turn, session_closed, reading, wants_room;
     unsigned holds;
     size_t held_bytes, wanted_bytes;
@@ -123,7 +125,7 @@ struct connection {
     struct list thread_link, due_link, starved_link;
     struct loop_task adopt_task;
     uint64_t deadline_ns, timer_ns; /* 0 for none */
-    uint64_t progress_ns, progress_bytes;
+    uint64_t opened_ns, progress_ns, progress_bytes;
     struct peer peer; /* its address is fixed */
 
     /* Written by the loop alone, read by the registry. */

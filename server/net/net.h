@@ -35,7 +35,7 @@ struct net_options {
     unsigned threads;              /* default: one for each core */
     unsigned max_connections;      /* for each protocol */
     uint64_t buffer_bytes;         /* split among the threads, with at least 8 MiB for each */
-    unsigned handshake_timeout_ms; /* from accept until connection_established() */
+    unsigned handshake_timeout_ms; /* for each step until connection_established() */
     unsigned stall_timeout_ms;     /* for a client that stops in mid-request, or takes no replies */
     struct tls_options tls;
 };

@@ -4,7 +4,6 @@
 #include "base/memory.h"
 #include "server/net/core.h"
 
-#define TICK_MS 200
 #define TICKS_PER_TRIM 10
 #define POOL_BYTES_MIN (8 * MIB)
 /* While others wait for memory, a client that stalls on more than its allowance has less time. */

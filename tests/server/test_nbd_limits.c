@@ -6,6 +6,7 @@
 #include <unistd.h>
 
 #include "base/bytes.h"
+#include "base/clock.h"
 #include "base/memory.h"
 #include "server/nbd/nbd.h"
 #include "tests/support/nbd_client.h"
@@ -54,6 +55,33 @@ static void garbage_and_silence_disturb_nobody_else(void **state)
     server_await_log(server, "did not finish the handshake in time");
     assert_is_served(good);
     close(good);
+}
+
+/* False once the server has closed the connection. */
+static bool takes_an_option(int socket)
+{
+    uint8_t reply[20];
+    return send(socket, "IHAVEOPT\0\0\0\10\0\0\0\0", 16, MSG_NOSIGNAL) == 16 &&
+           recv(socket, reply, sizeof reply, MSG_WAITALL) == sizeof reply;
+}
+
+static void a_handshake_lasts_while_it_progresses_but_not_for_ever(void **state)
+{
+    (void)state;
+    server = server_launch(&(struct server_options){.server_lines = "handshake-timeout = 1s"});
+    for (unsigned i = 0; i < 30; i++)
+        server_ctl_ok(server, "volume snapshot vol s%u", i);
+    int lister = raw_greet(server->nbd_port);
+    raw_option(lister, NBD_OPTION_LIST, NULL, 0);
+    while (raw_option_reply(lister) != NBD_REPLY_ACK)
+        continue;
+
+    uint64_t began_ns = clock_now_ns();
+    int chatterer = raw_greet(server->nbd_port);
+    await_that(takes_an_option(lister) && !takes_an_option(chatterer));
+    assert_true(clock_now_ns() - began_ns >= 4 * NS_PER_S);
+    assert_int_equal(raw_go(lister, "vol"), NBD_REPLY_ACK);
+    close(lister), close(chatterer);
 }
 
 static void a_client_may_vanish_after_any_byte(void **state)
@@ -196,6 +224,7 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test_teardown(garbage_and_silence_disturb_nobody_else, destroy),
+        cmocka_unit_test_teardown(a_handshake_lasts_while_it_progresses_but_not_for_ever, destroy),
         cmocka_unit_test_teardown(a_client_may_vanish_after_any_byte, destroy),
         cmocka_unit_test_teardown(clients_over_the_limit_are_told_so, destroy),
         cmocka_unit_test_teardown(running_out_of_descriptors_is_survived, destroy),

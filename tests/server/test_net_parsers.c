@@ -62,6 +62,14 @@ static void ranges_match_by_prefix_and_family(void **state)
     assert_false(access_admits("fc00::/8,0.0.0.0/0", &six, NULL));
     assert_true(access_admits("unix", &local, NULL));
     assert_false(access_admits("0.0.0.0/0,::/0", &local, NULL));
+
+    struct peer near[] = {local, peer_at("127.0.0.1:1"), peer_at("[::1]:1")};
+    for (size_t i = 0; i < ARRAY_LENGTH(near); i++)
+        assert_true(access_admits("LocalHost", &near[i], NULL));
+    char name[] = "localhost";
+    four.certificate_names = (char *[]){name, NULL};
+    assert_false(access_admits("localhost", &four, NULL));
+    assert_true(access_admits("cert:localhost", &four, NULL));
 }
 
 static void one_kind_of_name_cannot_pose_as_another(void **state)

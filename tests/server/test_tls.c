@@ -163,17 +163,123 @@ static void allow_takes_only_proven_names(void **state)
     vanish(session);
 }
 
-static void revoke_bob(void)
+/*
+ * Appends a list to ca-crl.pem. Files are named by their start: it is signed with the certificate
+ * `signer` and the key `key`, and names `revoked`, or nobody if that is NULL.
+ */
+static void add_list(const char *signer, const char *key, const char *revoked,
+                     const char *extensions, const char *dates)
 {
     const char *folder = server->folder;
 
     file_put(server_path(server, "index"), "%s", "");
     file_put(server_path(server, "ca.conf"),
-             "[ca]\ndefault_ca=a\n[a]\ndatabase=%s/index\ncertificate=%s/pki/ca-cert.pem\n"
-             "private_key=%s/pki/ca-key.pem\ndefault_md=sha256\ndefault_crl_days=2\n",
-             folder, folder, folder);
-    program_ok("openssl ca -config %s/ca.conf -revoke %s/pki/bob-cert.pem", folder, folder);
-    program_ok("openssl ca -config %s/ca.conf -gencrl -out %s/pki/ca-crl.pem", folder, folder);
+             "[ca]\ndefault_ca=a\n[a]\ndatabase=%s/index\ncertificate=%s/pki/%s-cert.pem\n"
+             "private_key=%s/pki/%s-key.pem\ndefault_md=sha256\ndefault_crl_days=2\n"
+             "crl_extensions=e\n[e]\n%s\n",
+             folder, folder, signer, folder, key, extensions);
+    if (revoked)
+        program_ok("openssl ca -config %s/ca.conf -revoke %s/pki/%s-cert.pem", folder, folder,
+                   revoked);
+    FILE *file = fopen(server_path(server, "pki/ca-crl.pem"), "ae");
+    assert_non_null(file);
+    fputs(program_ok("openssl ca -config %s/ca.conf -gencrl %s", folder, dates), file);
+    assert_int_equal(fclose(file), 0);
+}
+
+static void revoke_bob(void)
+{
+    add_list("ca", "ca", "bob", "", "");
+}
+
+/* Restarts with the lists that were added, and makes room for the next. */
+static void take_up_lists(void)
+{
+    server_stop(server);
+    server_start(server);
+    assert_int_equal(unlink(server_path(server, "pki/ca-crl.pem")), 0);
+}
+
+static void assert_only_bob_is_out(void)
+{
+    take_up_lists();
+    assert_admission(false, .certificate = "bob");
+    assert_admission(true, .certificate = "client");
+}
+
+static void every_kind_of_list_counts(void **state)
+{
+    const char *folder = server->folder;
+    const char *past = "-crl_lastupdate 20200101000000Z -crl_nextupdate 20200102000000Z";
+
+    (void)state;
+    program_ok("openssl req -x509 -key %s/pki/ca-key.pem -subj '/CN=strided authority' -out "
+               "%s/pki/renewed-cert.pem",
+               folder, folder);
+    add_list("renewed", "ca", "bob", "authorityKeyIdentifier=keyid:always,issuer:always", "");
+    assert_only_bob_is_out();
+    add_list("ca", "ca", NULL, "", "");
+    add_list("ca", "ca", "bob", "2.5.29.27=critical,ASN1:INTEGER:1", "");
+    assert_only_bob_is_out();
+    add_list("ca", "ca", "bob", "issuingDistributionPoint=critical,@p\n[p]\nindirectCRL=TRUE", "");
+    assert_only_bob_is_out();
+    add_list("ca", "ca", NULL, "", past);
+    revoke_bob();
+    assert_only_bob_is_out();
+
+    add_list("ca", "ca", NULL, "", past);
+    take_up_lists();
+    assert_admission(false, .certificate = "client");
+}
+
+static void issue(const char *name, const char *signer, const char *extension)
+{
+    const char *folder = server->folder;
+    program_ok(NEW_CERTIFICATE " -subj /CN=%s -addext %s -keyout %s/pki/%s-key.pem"
+                               " -out %s/pki/%s-cert.pem -CA %s/pki/%s-cert.pem"
+                               " -CAkey %s/pki/%s-key.pem",
+               name, extension, folder, name, folder, name, folder, signer, folder, signer);
+}
+
+static void an_issuing_authority_is_enough_until_one_above_is_revoked(void **state)
+{
+    const char *folder = server->folder;
+
+    (void)state;
+    issue("middle", "ca", "keyUsage=keyCertSign,cRLSign");
+    issue("issuing", "middle", "keyUsage=keyCertSign,cRLSign");
+    issue("server", "issuing", "subjectAltName=DNS:localhost");
+    issue("client", "issuing", "extendedKeyUsage=clientAuth");
+    program_ok("cp %s/pki/ca-cert.pem %s/pki/root-cert.pem", folder, folder);
+    program_ok("cp %s/pki/issuing-cert.pem %s/pki/ca-cert.pem", folder, folder);
+    server_stop(server);
+    server_start(server);
+    assert_admission(true, .certificate = "client");
+    assert_admission(false, .certificate = "bob");
+    server_ctl_ok(server, "--tls status");
+
+    file_put(server_path(server, "pki/ca-cert.pem"), "%s",
+             program_ok("cat %s/pki/issuing-cert.pem %s/pki/middle-cert.pem %s/pki/root-cert.pem",
+                        folder, folder, folder));
+    add_list("root", "ca", "middle", "", "");
+    server_ctl_fails(server, 1, "revoked", "--tls status");
+    take_up_lists();
+    assert_admission(false, .certificate = "client");
+    assert_admission(true, .certificate = "bob");
+}
+
+static void the_control_port_on_loopback_takes_tls_too(void **state)
+{
+    (void)state;
+    assert_lacks(server_ctl_ok(server, "client list all"), "TLSv1");
+    assert_contains(server_ctl_ok(server, "--tls client list all"), "cert:client");
+    assert_contains(
+        server_ctl_ok(server, "--tls-psk-file %s/keys.psk client list all", server->folder),
+        "psk:alice");
+
+    server_destroy(server);
+    server = server_launch(NULL);
+    server_ctl_fails(server, 1, "[tls]", "--tls status");
 }
 
 static void a_reload_revokes_and_a_failed_one_changes_nothing(void **state)
@@ -296,6 +402,9 @@ int main(void)
         STRICT(a_certificate_or_a_key_is_needed),
         cmocka_unit_test_teardown(allow_takes_only_proven_names, destroy),
         STRICT(a_reload_revokes_and_a_failed_one_changes_nothing),
+        STRICT(every_kind_of_list_counts),
+        STRICT(an_issuing_authority_is_enough_until_one_above_is_revoked),
+        STRICT(the_control_port_on_loopback_takes_tls_too),
         STRICT(broken_tls_leaves_nothing_behind),
         STRICT(files_work_however_they_were_saved),
         STRICT(bad_files_are_named_with_the_cause),
