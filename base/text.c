@@ -78,7 +78,7 @@ static bool convert(const char *encoding, const void *from, size_t *length, char
     return converted;
 }
 
-/* Marks also turn up inside files that were joined, and no-break spaces in pasted text. */
+/* Marks also occur inside files that were joined, and no-break spaces in pasted text. */
 static void normalize(char *text)
 {
     char *to = text;
@@ -133,7 +133,7 @@ int text_read_file(const char *path, char **text, struct error *error)
     return -EILSEQ;
 }
 
-/* Edits that turn one into the other, where swapping two neighbours is one. Ignores case. */
+/* Edits that change one into the other, where swapping two neighbours is one. Ignores case. */
 static unsigned edit_distance(const char *a, const char *b)
 {
     size_t a_length = strnlen(a, COMPARED_BYTES_MAX), b_length = strnlen(b, COMPARED_BYTES_MAX);

@@ -12,7 +12,7 @@ bool text_is_utf8(const char *text);
 char *text_trim(char *text);
 
 /*
- * Turns a file's bytes, in UTF-8 or UTF-16, with or without a byte-order mark and with any line
+ * Decodes a file's bytes, in UTF-8 or UTF-16, with or without a byte-order mark and with any line
  * ends, into a string with plain newlines. The caller frees it.
  */
 int text_decode(const void *data, size_t length, char **text, struct error *error);

@@ -18,5 +18,5 @@ struct request {
  */
 int request_parse(struct request *request, const char *line, size_t length, struct error *error);
 
-/* The line that request_parse() turns back into these words. The caller frees it. */
+/* The line that request_parse() splits back into these words. The caller frees it. */
 int request_format(const char *const *words, size_t count, char **line, struct error *error);

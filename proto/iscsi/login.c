@@ -157,7 +157,7 @@ static const char *authenticate(struct iscsi_login *login, const struct offers *
         login->authentication = AUTHENTICATION_DONE;
         return chap_verify(&login->chap, &login->credentials, &offers->chap, reply);
     default:
-        return offers->has_chap_keys ? "it sent CHAP keys out of turn" : NULL;
+        return offers->has_chap_keys ? "it sent CHAP keys out of order" : NULL;
     }
 }
 

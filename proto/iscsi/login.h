@@ -41,7 +41,7 @@ enum iscsi_authentication {
 struct iscsi_login {
     /*
      * Called once, when the names are known. It sets `credentials` if the target wants CHAP, or
-     * turns the initiator away with iscsi_login_refuse().
+     * refuses the initiator with iscsi_login_refuse().
      */
     void (*admit)(struct iscsi_login *login);
     void *context;
@@ -77,6 +77,6 @@ void iscsi_login_refuse(struct iscsi_login *login, enum iscsi_login_status statu
  */
 void iscsi_login_step(struct iscsi_login *login, const uint8_t *request, const uint8_t *data,
                       uint8_t *response, struct encoder *reply);
-/* Turns a step's response into the refusal that has come since. */
+/* Replaces a step's response with the refusal that has come since. */
 void iscsi_login_make_refusal(const struct iscsi_login *login, uint8_t *response,
                               struct encoder *reply);

@@ -22,7 +22,7 @@ static const uint8_t pages[][PAGE_BYTES_MAX] = {
     {0x1c, 10, 0x08}, /* informational exceptions: off */
 };
 
-/* The bits that can be changed. A mode that is set turns its bit from the default. */
+/* The bits that can be changed. A mode that is set flips its bit from the default. */
 static const struct mode_bit {
     unsigned mode;
     uint8_t page, at, mask;
@@ -37,7 +37,7 @@ static size_t page_length(const uint8_t *page)
     return 2U + page[1];
 }
 
-static void turn_bits(uint8_t *page, unsigned modes)
+static void flip_bits(uint8_t *page, unsigned modes)
 {
     for (size_t i = 0; i < ARRAY_LENGTH(mode_bits); i++)
         if (mode_bits[i].page == page[0] && modes & mode_bits[i].mode)
@@ -50,7 +50,7 @@ static void add_page(const uint8_t *defaults, enum page_control control, unsigne
     uint8_t *page = scsi_reply_grow(reply, page_length(defaults));
     memcpy(page, defaults, control == CHANGEABLE ? 2 : page_length(defaults));
     if (control != DEFAULT)
-        turn_bits(page, control == CHANGEABLE ? ~0U : modes);
+        flip_bits(page, control == CHANGEABLE ? ~0U : modes);
 }
 
 static void add_block_descriptor(uint64_t blocks, bool is_long, struct encoder *reply)
@@ -127,12 +127,12 @@ static bool select_page(const uint8_t *page, unsigned *modes)
     for (const struct mode_bit *bit = mode_bits; bit < mode_bits + ARRAY_LENGTH(mode_bits); bit++) {
         if (bit->page != defaults[0])
             continue;
-        bool turned = (page[bit->at] ^ defaults[bit->at]) & bit->mask;
-        *modes = turned ? *modes | bit->mode : *modes & ~bit->mode;
+        bool flipped = (page[bit->at] ^ defaults[bit->at]) & bit->mask;
+        *modes = flipped ? *modes | bit->mode : *modes & ~bit->mode;
     }
     uint8_t expected[PAGE_BYTES_MAX];
     memcpy(expected, defaults, sizeof expected);
-    turn_bits(expected, *modes);
+    flip_bits(expected, *modes);
     return memcmp(page + 2, expected + 2, page[1]) == 0;
 }
 

@@ -231,7 +231,7 @@ static unsigned write_summary(const struct view *view)
     return lines;
 }
 
-/* The tables take rows in turns, so that a long one cannot crowd the others out. */
+/* The tables get one row at a time, so that a long one cannot crowd the others out. */
 static void write_tables(const struct view *view, unsigned room)
 {
     struct table tables[TABLES] = {list_volumes(view), list_caches(view), list_ranks(view),

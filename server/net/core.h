@@ -20,7 +20,7 @@
 #include "server/net/tls_stream.h"
 
 #define RECEIVE_BYTES (256 * KIB) /* the most that one turn reads into the loop's buffer */
-#define FAREWELL_MS 2000          /* for a client that is being turned away to take its replies */
+#define FAREWELL_MS 2000          /* for a client that is being dismissed to take its replies */
 #define TICK_MS 200               /* between two looks at the time limits */
 #define SERVICES_MAX 8
 

@@ -11,7 +11,7 @@ static struct net_thread *least_loaded(struct net *net)
 {
     struct net_thread *best = NULL;
 
-    /* Starting from the id takes equally loaded threads in turn. */
+    /* Starting from the id rotates among equally loaded threads. */
     for (unsigned i = 0; i < net->thread_count; i++) {
         struct net_thread *thread = &net->threads[(net->last_id + i) % net->thread_count];
         if (!best || thread->connection_count < best->connection_count)
