@@ -8,7 +8,6 @@
 #include <sys/ioctl.h>
 #include <sys/stat.h>
 #include <sys/statfs.h>
-#include <sys/sysmacros.h>
 #include <sys/uio.h>
 #include <unistd.h>
 
@@ -19,14 +18,14 @@
 #include "base/memory.h"
 #include "base/workers.h"
 
-/* A killed server keeps its locks until its last write has landed, and udev takes them briefly. */
+/* A killed server keeps its locks until its last write has landed. */
 #define LOCK_PATIENCE_NS (2 * NS_PER_S)
 #define LOCK_PAUSE_US 10000
 
 #define POOL_THREADS 32
 
 struct local {
-    int file;
+    struct presence presence;
     struct uring *uring;        /* NULL if a pool of threads does the I/O */
     struct workers *discarders; /* beside a ring, which cannot discard on most kernels */
 };
@@ -52,12 +51,32 @@ static int transfer(int file, const struct driver_request *request)
 static int perform(void *state, const struct driver_request *request)
 {
     const struct local *local = state;
-    if (request->kind == IO_FLUSH)
-        return fdatasync(local->file) ? -errno : 0;
-    if (request->kind != IO_DISCARD)
-        return transfer(local->file, request);
-    uint64_t range[2] = {request->offset, request->length};
-    return ioctl(local->file, BLKDISCARD, range) ? -errno : 0;
+    int file = local->presence.file;
+    if (request->kind == IO_DISCARD) {
+        uint64_t range[2] = {request->offset, request->length};
+        return ioctl(file, BLKDISCARD, range) ? -errno : 0;
+    }
+    if (request->kind == IO_WRITE && presence_guard(&local->presence))
+        return -EIO;
+    int code = request->kind != IO_FLUSH ? transfer(file, request) : fdatasync(file) ? -errno : 0;
+    return code ? code : presence_guard(&local->presence);
+}
+
+static enum device_fault check(void *state)
+{
+    return presence_check(&((const struct local *)state)->presence);
+}
+
+static int open_view(void *state)
+{
+    const struct local *local = state;
+    AUTO_FREE char *path = must_asprintf("/proc/self/fd/%d", local->presence.file);
+    int view = open(path, O_RDONLY | O_CLOEXEC);
+    if (view < 0)
+        return -errno;
+    /* Only advice. What others have cached may be older than what was written directly. */
+    (void)posix_fadvise(view, 0, 0, POSIX_FADV_DONTNEED);
+    return view;
 }
 
 struct discard {
@@ -93,17 +112,20 @@ static void close_local(void *state)
         uring_destroy(local->uring);
     }
     /* A child between fork and exec would hold the lock past the close. */
-    (void)flock(local->file, LOCK_UN);
-    close(local->file);
+    (void)flock(local->presence.file, LOCK_UN);
+    close(local->presence.file);
 }
 
-/* Returns a descriptor or a negative errno. O_EXCL keeps out mounts, md and device mapper too. */
+/*
+ * Returns a descriptor or a negative errno. O_EXCL keeps out mounts, md and device mapper too. A
+ * block device gets no flock, since udev puts off its events for as long as one is held.
+ */
 static int try_open(const char *path, bool read_only, bool is_block)
 {
     int file = open(path, (read_only ? O_RDONLY : O_RDWR) | O_CLOEXEC | (is_block ? O_EXCL : 0));
     if (file < 0)
         return -errno;
-    if (flock(file, (read_only ? LOCK_SH : LOCK_EX) | LOCK_NB) == 0)
+    if (is_block || flock(file, (read_only ? LOCK_SH : LOCK_EX) | LOCK_NB) == 0)
         return file;
     int code = errno == EWOULDBLOCK ? -EBUSY : -errno;
     close(file);
@@ -146,33 +168,20 @@ static int open_locked(const char *path, bool read_only, struct error *error)
     }
 }
 
-/* The first character of an attribute of the device's queue, or of its disk's; 0 if unknown. */
-static int queue_attribute(dev_t number, const char *name)
-{
-    static const char *const places[] = {"queue", "../queue"};
-    for (size_t i = 0; i < ARRAY_LENGTH(places); i++) {
-        AUTO_FREE char *path = must_asprintf("/sys/dev/block/%u:%u/%s/%s", major(number),
-                                             minor(number), places[i], name);
-        int file = open(path, O_RDONLY | O_CLOEXEC);
-        if (file < 0)
-            continue;
-        unsigned char first;
-        bool known = read(file, &first, 1) == 1;
-        close(file);
-        return known ? first : 0;
-    }
-    return 0;
-}
-
-static int examine_block_device(int file, dev_t number, struct device_traits *traits)
+static int examine_block_device(const struct presence *presence, struct device_traits *traits)
 {
     int sector_bytes;
-    if (ioctl(file, BLKGETSIZE64, &traits->size_bytes) || ioctl(file, BLKSSZGET, &sector_bytes))
+    if (ioctl(presence->file, BLKSSZGET, &sector_bytes))
         return -errno;
     traits->sector_bytes =
         sector_bytes > (int)SECTOR_BYTES ? max_u64(sector_bytes, SEGMENT_BYTES) : SECTOR_BYTES;
-    traits->solid_state = queue_attribute(number, "rotational") == '0';
-    traits->can_discard = queue_attribute(number, "discard_max_bytes") > '0';
+    char text[ATTRIBUTE_BYTES];
+    presence_attribute(presence, "queue/rotational", text);
+    traits->solid_state = text[0] == '0';
+    presence_attribute(presence, "queue/discard_max_bytes", text);
+    traits->can_discard = text[0] > '0';
+    presence_attribute(presence, "queue/zoned", text);
+    traits->is_zoned = strcmp(text, "host-managed") == 0;
     return 0;
 }
 
@@ -180,10 +189,8 @@ static int examine_block_device(int file, dev_t number, struct device_traits *tr
  * A file system that does not state its alignment gets whole segments. Holes are never punched:
  * the next write would have to allocate again, and could find the space gone.
  */
-static void examine_file(int file, const struct stat *status, struct device_traits *traits,
-                         bool *direct)
+static void examine_file(int file, struct device_traits *traits, bool *direct)
 {
-    traits->size_bytes = (uint64_t)status->st_size;
     traits->is_file = true;
     traits->sector_bytes = SEGMENT_BYTES;
 #ifdef STATX_DIOALIGN
@@ -207,20 +214,19 @@ static bool takes_single_sectors(int file)
     return pread(file, buffer + SECTOR_BYTES, SECTOR_BYTES, SECTOR_BYTES) == SECTOR_BYTES;
 }
 
-static int examine(int file, struct device_traits *traits)
+static int examine(int file, struct presence *presence, struct device_traits *traits)
 {
-    struct stat status;
     struct statfs system;
     bool direct = true;
-    if (fstat(file, &status) || fstatfs(file, &system))
-        return -errno;
-    if (S_ISREG(status.st_mode)) {
-        examine_file(file, &status, traits, &direct);
-    } else {
-        int code = examine_block_device(file, status.st_rdev, traits);
-        if (code)
-            return code;
-    }
+    int code = fstatfs(file, &system) ? -errno : presence_init(presence, file);
+    if (!code && presence->is_block)
+        code = examine_block_device(presence, traits);
+    if (code)
+        return code;
+    if (!presence->is_block)
+        examine_file(file, traits, &direct);
+    traits->size_bytes = presence->size_bytes;
+    traits->identity = presence->identity;
     direct = direct && fcntl(file, F_SETFL, O_DIRECT) == 0;
     if (system.f_type == FUSE_SUPER_MAGIC && takes_single_sectors(file))
         traits->sector_bytes = SECTOR_BYTES;
@@ -240,15 +246,20 @@ static bool threads_are_asked_for(void)
 
 int local_open(const char *path, bool read_only, struct device **device, struct error *error)
 {
-    static const struct driver with_ring = {
-        .start = start, .perform = perform, .close = close_local};
-    static const struct driver with_threads = {.perform = perform, .close = close_local};
+    static const struct driver with_ring = {.start = start,
+                                            .perform = perform,
+                                            .close = close_local,
+                                            .check = check,
+                                            .open_view = open_view};
+    static const struct driver with_threads = {
+        .perform = perform, .close = close_local, .check = check, .open_view = open_view};
 
     int file = open_locked(path, read_only, error);
     if (file < 0)
         return file;
     struct device_traits traits = {.threads = POOL_THREADS};
-    int code = examine(file, &traits);
+    struct presence presence = {0};
+    int code = examine(file, &presence, &traits);
     if (code)
         code = explain(path, -code, error);
     else if (traits.sector_bytes > SEGMENT_BYTES)
@@ -260,8 +271,8 @@ int local_open(const char *path, bool read_only, struct device **device, struct 
     }
 
     struct local *local = must_calloc(1, sizeof *local);
-    local->file = file;
-    local->uring = threads_are_asked_for() ? NULL : uring_create(file);
+    local->presence = presence;
+    local->uring = threads_are_asked_for() ? NULL : uring_create(&local->presence);
     if (local->uring)
         local->discarders = workers_create("discard", 1);
     log_debug("%s: sectors of %u bytes, I/O through %s", path, traits.sector_bytes,

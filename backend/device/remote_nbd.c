@@ -6,11 +6,14 @@
  * lost and the device fails for good; its rank then knows what to write again when it is resumed.
  */
 #include <libnbd.h>
+#include <netinet/in.h>
+#include <netinet/tcp.h>
 #include <poll.h>
 #include <string.h>
 
 #include "backend/device/drivers.h"
 #include "backend/device/inbox.h"
+#include "backend/device/nbd_trust.h"
 #include "base/checksum.h"
 #include "base/clock.h"
 #include "base/log.h"
@@ -38,12 +41,13 @@ struct remote {
     struct export_facts facts;
     struct inbox inbox;
     struct thread thread;
-    _Atomic bool abandoned;
+    _Atomic bool abandoned, failed;
+    _Atomic bool is_checked;  /* somebody wants to know whether the server is there */
+    _Atomic uint64_t away_ns; /* since when checks have not reached it, or 0 */
 
     /* The thread's own. */
     struct nbd_handle *nbd; /* NULL between connections */
     struct list waiting, sent;
-    bool failed;
     bool told_to_leave;                 /* the server has answered that it is shutting down */
     unsigned losses;                    /* of connections, since a request was last answered */
     uint64_t writes, flushing, flushed; /* volatile writes answered; of those, how many covered */
@@ -90,13 +94,29 @@ static struct export_facts facts_of(struct nbd_handle *nbd)
     return facts;
 }
 
+/*
+ * A server that pauses is waited for, but a machine that has vanished must not be. This ends the
+ * connection after two minutes without a sign of life. A Unix socket refuses it, and has no need.
+ */
+static void keep_alive(int socket)
+{
+    (void)setsockopt(socket, SOL_SOCKET, SO_KEEPALIVE, &(int){1}, sizeof(int));
+    (void)setsockopt(socket, IPPROTO_TCP, TCP_KEEPIDLE, &(int){30}, sizeof(int));
+    (void)setsockopt(socket, IPPROTO_TCP, TCP_KEEPINTVL, &(int){10}, sizeof(int));
+    (void)setsockopt(socket, IPPROTO_TCP, TCP_KEEPCNT, &(int){9}, sizeof(int));
+}
+
 static struct nbd_handle *connect_to(const char *uri, uint64_t deadline_ns, struct error *error)
 {
+    if (nbd_trust_check(uri, error))
+        return NULL;
     struct nbd_handle *nbd = nbd_create();
     if (nbd && nbd_set_uri_allow_local_file(nbd, true) == 0 &&
         nbd_set_pread_initialize(nbd, false) == 0 && nbd_aio_connect_uri(nbd, uri) == 0 &&
-        run_until(nbd, has_settled, deadline_ns) && nbd_aio_is_ready(nbd))
+        run_until(nbd, has_settled, deadline_ns) && nbd_aio_is_ready(nbd)) {
+        keep_alive(nbd_aio_get_fd(nbd));
         return nbd;
+    }
     const char *cause = clock_now_ns() < deadline_ns ? nbd_get_error() : "no answer in time";
     error_format(error, EHOSTUNREACH, "cannot connect to %s: %s; check the URI and that server",
                  uri, cause ? cause : "the server hung up");
@@ -139,6 +159,28 @@ static bool is_same_export(struct remote *remote, uint64_t deadline_ns)
     return same;
 }
 
+static void examine_new_connection(struct remote *remote)
+{
+    remote->away_ns = 0;
+    if (is_same_export(remote, clock_now_ns() + CONNECT_NS))
+        log_limited(LOG_LEVEL_INFO, "%s: connected again", remote->uri);
+    else
+        fail_for_good(remote, "the export is not what it was before the connection was lost");
+}
+
+/* No request waits for this, so a server that stays away loses nothing by it. */
+static void try_to_reach(struct remote *remote)
+{
+    struct error error;
+    uint64_t now_ns = clock_now_ns();
+    remote->losses = 0;
+    remote->nbd = connect_to(remote->uri, now_ns + RECONNECT_NS, &error);
+    if (remote->nbd)
+        examine_new_connection(remote);
+    else if (!remote->away_ns)
+        remote->away_ns = now_ns;
+}
+
 static void reconnect(struct remote *remote)
 {
     uint64_t deadline_ns = clock_now_ns() + RECONNECT_NS;
@@ -151,10 +193,7 @@ static void reconnect(struct remote *remote)
         }
         poll(NULL, 0, pause_ms);
     }
-    if (is_same_export(remote, clock_now_ns() + CONNECT_NS))
-        log_limited(LOG_LEVEL_INFO, "%s: connected again", remote->uri);
-    else
-        fail_for_good(remote, "the export is not what it was before the connection was lost");
+    examine_new_connection(remote);
 }
 
 static int part_done(void *context, int *error)
@@ -297,6 +336,8 @@ static void *run_connection(void *argument)
             fail_for_good(remote, "given up");
         if (!remote->nbd && !list_is_empty(&remote->waiting))
             reconnect(remote);
+        if (atomic_exchange(&remote->is_checked, false) && !remote->nbd && !remote->failed)
+            try_to_reach(remote);
         for (struct list *link; (link = list_pop(&remote->waiting));)
             send_request(remote, container_of(link, struct driver_request, link));
         settle(remote);
@@ -320,6 +361,17 @@ static void abandon(void *state)
     struct remote *remote = state;
     remote->abandoned = true;
     inbox_ring(&remote->inbox);
+}
+
+static enum device_fault check(void *state)
+{
+    struct remote *remote = state;
+    if (remote->failed)
+        return DEVICE_DISCONNECTED;
+    remote->is_checked = true;
+    inbox_ring(&remote->inbox);
+    uint64_t away_ns = remote->away_ns;
+    return away_ns && clock_now_ns() - away_ns > RECONNECT_NS ? DEVICE_UNREADABLE : DEVICE_SOUND;
 }
 
 static void close_remote(void *state)
@@ -350,10 +402,11 @@ static int check_facts(const char *uri, const struct export_facts *facts, bool r
 
 int remote_nbd_open(const char *uri, bool read_only, struct device **device, struct error *error)
 {
-    static const struct driver driver = {.start = start, .close = close_remote, .abandon = abandon};
+    static const struct driver driver = {
+        .start = start, .close = close_remote, .abandon = abandon, .check = check};
     struct nbd_handle *nbd = connect_to(uri, clock_now_ns() + CONNECT_NS, error);
     if (!nbd)
-        return -EHOSTUNREACH;
+        return -error->code;
     struct remote *remote = must_calloc(1, sizeof *remote);
     remote->nbd = nbd;
     remote->facts = facts_of(nbd);

@@ -11,11 +11,14 @@
 #include <rbd/librbd.h>
 #include <string.h>
 
+#include "base/clock.h"
 #include "base/log.h"
 #include "base/memory.h"
+#include "base/thread.h"
 
 #define LIBRARY "librbd.so.1"
 #define THREADS 32
+#define REPEAT_PAUSE_NS (100 * NS_PER_MS)
 
 #define FOR_EACH_FUNCTION(apply)                                                                   \
     apply(rados_create) apply(rados_conf_read_file) apply(rados_conf_parse_env)                    \
@@ -51,6 +54,7 @@ struct image {
     rados_t cluster;
     rados_ioctx_t pool;
     rbd_image_t rbd;
+    _Atomic bool abandoned;
 };
 
 /* Cuts up `text`, which follows "rbd:". */
@@ -72,15 +76,34 @@ static bool parse_address(char *text, struct address *address)
     return address->pool[0] && names && names[0] && !strpbrk(names, "/@");
 }
 
-static int perform(void *state, const struct driver_request *request)
+static int perform_once(rbd_image_t rbd, const struct driver_request *request)
 {
-    rbd_image_t rbd = ((struct image *)state)->rbd;
     if (request->kind == IO_FLUSH)
         return ceph.rbd_flush(rbd);
     ssize_t moved = request->kind == IO_READ
                         ? ceph.rbd_read(rbd, request->offset, request->length, request->data)
                         : ceph.rbd_write(rbd, request->offset, request->length, request->data);
     return moved < 0 ? (int)moved : (size_t)moved == request->length ? 0 : -EIO;
+}
+
+/*
+ * Ceph's timeout bounds an open or a close, but how long a request is waited for is the pool's
+ * decision. Ceph keeps one client's requests to an object in order, so they can be repeated.
+ */
+static int perform(void *state, const struct driver_request *request)
+{
+    struct image *image = state;
+    int code = perform_once(image->rbd, request);
+    while (code == -ETIMEDOUT && !image->abandoned) {
+        thread_sleep(REPEAT_PAUSE_NS);
+        code = perform_once(image->rbd, request);
+    }
+    return code;
+}
+
+static void abandon(void *state)
+{
+    ((struct image *)state)->abandoned = true;
 }
 
 static void close_image(void *state)
@@ -156,7 +179,8 @@ static int lock_image(struct image *image, const char *path, struct error *error
 
 int remote_rbd_open(const char *path, bool read_only, struct device **device, struct error *error)
 {
-    static const struct driver driver = {.perform = perform, .close = close_image};
+    static const struct driver driver = {
+        .perform = perform, .close = close_image, .abandon = abandon};
     static pthread_once_t once = PTHREAD_ONCE_INIT;
     AUTO_FREE char *text = must_strdup(strchr(path, ':') + 1);
     struct address address;

@@ -1,4 +1,7 @@
-/* libblkid wants a file, so it is shown a sparse one in memory that has the device's two ends. */
+/*
+ * libblkid wants a file, and follows pointers from a superblock to anywhere in it. So it is given
+ * the device itself where the driver can do that, and else a sparse copy of the two ends in memory.
+ */
 #include "backend/device/signature.h"
 
 #include <blkid.h>
@@ -6,23 +9,32 @@
 #include <sys/mman.h>
 #include <unistd.h>
 
+#include "backend/device/internal.h"
 #include "base/bytes.h"
 #include "base/memory.h"
 
-static int copy_span(struct device *device, uint64_t offset, unsigned timeout_ms, int file,
-                     bool *blank)
+#define PIECE_BYTES MIB
+
+static int copy_span(struct device *device, uint64_t offset, uint64_t end, unsigned timeout_ms,
+                     int file, bool *blank)
 {
-    size_t length = min_u64(SIGNATURE_SPAN_BYTES, device_size(device));
-    AUTO_FREE void *data = must_alloc_aligned(length);
-    struct device_io io = {.kind = IO_READ,
-                           .offset = offset,
-                           .length = length,
-                           .data = data,
-                           .timeout_ms = timeout_ms};
-    if (device_perform(device, &io) || bytes_are_zero(data, length))
-        return io.completion.error;
-    *blank = false;
-    return pwrite(file, data, length, (off_t)offset) == (ssize_t)length ? 0 : -ENOMEM;
+    AUTO_FREE void *data = must_alloc_aligned(PIECE_BYTES);
+    for (; offset < end; offset += PIECE_BYTES) {
+        size_t length = min_u64(PIECE_BYTES, end - offset);
+        struct device_io io = {.kind = IO_READ,
+                               .offset = offset,
+                               .length = length,
+                               .data = data,
+                               .timeout_ms = timeout_ms};
+        if (device_perform(device, &io))
+            return io.completion.error;
+        if (bytes_are_zero(data, length))
+            continue;
+        *blank = false;
+        if (pwrite(file, data, length, (off_t)offset) != (ssize_t)length)
+            return -ENOMEM;
+    }
+    return 0;
 }
 
 static void put_in_words(blkid_probe probe, char *text)
@@ -59,40 +71,66 @@ static int probe_file(int file, unsigned sector_bytes, char *text)
     return result < 0 ? -EIO : 0;
 }
 
-/* An image of a virtual machine is no device's signature, but is as easy to name by mistake. */
-static void recognise_image(int file, char *text)
+/*
+ * An image of a virtual machine is no device's signature, but is as easy to name by mistake. And
+ * libblkid owns to the two file systems only if it can read their tables, which a copy may lack.
+ */
+static void recognise_magic(int file, char *text)
 {
     static const struct {
-        char magic[5];
-        const char *format;
-    } images[] = {{"QFI\xfb", "qcow2"}, {"KDMV", "vmdk"}, {"vhdx", "vhdx"}};
-    char magic[4];
-    if (pread(file, magic, sizeof magic, 0) != sizeof magic)
+        unsigned offset;
+        const char *magic, *words;
+    } kinds[] = {
+        {0, "QFI\xfb", "a disk image (qcow2)"},   {0, "KDMV", "a disk image (vmdk)"},
+        {0, "vhdx", "a disk image (vhdx)"},       {3, "NTFS    ", "a file system (ntfs)"},
+        {3, "EXFAT   ", "a file system (exfat)"},
+    };
+    char head[16];
+    if (pread(file, head, sizeof head, 0) != sizeof head)
         return;
-    for (size_t i = 0; i < ARRAY_LENGTH(images); i++)
-        if (memcmp(magic, images[i].magic, sizeof magic) == 0)
-            snprintf(text, SIGNATURE_TEXT_BYTES, "a disk image (%s)", images[i].format);
+    for (size_t i = 0; i < ARRAY_LENGTH(kinds); i++)
+        if (memcmp(head + kinds[i].offset, kinds[i].magic, strlen(kinds[i].magic)) == 0)
+            snprintf(text, SIGNATURE_TEXT_BYTES, "%s", kinds[i].words);
 }
 
-int signature_find(struct device *device, unsigned timeout_ms, char text[SIGNATURE_TEXT_BYTES])
+static int examine(int file, const struct device *device, char *text)
 {
-    uint64_t size = device_size(device);
-    text[0] = '\0';
-    if (size == 0)
-        return 0;
+    recognise_magic(file, text);
+    return probe_file(file, device_sector_size(device), text);
+}
+
+static int examine_copy(struct device *device, unsigned timeout_ms, char *text)
+{
+    uint64_t size = device_size(device), head_end = min_u64(SIGNATURE_HEAD_BYTES, size);
+    uint64_t tail = size - min_u64(SIGNATURE_TAIL_BYTES, size - head_end);
     int file = memfd_create("signatures", MFD_CLOEXEC);
     if (file < 0)
         return -errno;
     bool blank = true;
     int code = ftruncate(file, (off_t)size) ? -errno : 0;
     if (!code)
-        code = copy_span(device, 0, timeout_ms, file, &blank);
-    if (!code && size > SIGNATURE_SPAN_BYTES)
-        code = copy_span(device, size - SIGNATURE_SPAN_BYTES, timeout_ms, file, &blank);
-    if (!code && !blank) {
-        recognise_image(file, text);
-        code = probe_file(file, device_sector_size(device), text);
-    }
+        code = copy_span(device, 0, head_end, timeout_ms, file, &blank);
+    if (!code)
+        code = copy_span(device, tail, size, timeout_ms, file, &blank);
+    if (!code && !blank)
+        code = examine(file, device, text);
     close(file);
+    return code;
+}
+
+int signature_find(struct device *device, unsigned timeout_ms, char text[SIGNATURE_TEXT_BYTES])
+{
+    text[0] = '\0';
+    if (device_size(device) == 0)
+        return 0;
+    /* libblkid has no timeout, and overlooks some errors, so the device must pass this first. */
+    int code = examine_copy(device, timeout_ms, text);
+    if (code || text[0] || !device->driver->open_view)
+        return code;
+    int view = device->driver->open_view(device->state);
+    if (view < 0)
+        return view == -ENOENT ? 0 : view; /* without /proc, the copy must do */
+    code = examine(view, device, text);
+    close(view);
     return code;
 }

@@ -21,7 +21,7 @@
 #define SHORTAGE_PAUSE_US 1000
 
 struct uring {
-    int file;
+    const struct presence *presence;
     struct io_uring ring;
     struct inbox inbox;
     struct thread thread;
@@ -43,13 +43,18 @@ static void listen_for_bell(struct uring *uring)
 
 static void prepare(struct uring *uring, struct driver_request *request)
 {
+    int file = uring->presence->file;
+    if (request->kind == IO_WRITE && presence_guard(uring->presence)) {
+        driver_complete(request, -EIO);
+        return;
+    }
     struct io_uring_sqe *entry = next_entry(uring);
     if (request->kind == IO_FLUSH) {
-        io_uring_prep_fsync(entry, uring->file, IORING_FSYNC_DATASYNC);
+        io_uring_prep_fsync(entry, file, IORING_FSYNC_DATASYNC);
     } else {
         size_t moved = request->moved_bytes;
-        io_uring_prep_rw(request->kind == IO_READ ? IORING_OP_READ : IORING_OP_WRITE, entry,
-                         uring->file, (char *)request->data + moved,
+        io_uring_prep_rw(request->kind == IO_READ ? IORING_OP_READ : IORING_OP_WRITE, entry, file,
+                         (char *)request->data + moved,
                          min_u64(request->length - moved, TRANSFER_BYTES_MAX),
                          request->offset + moved);
         entry->rw_flags = request->durable ? RWF_DSYNC : 0;
@@ -70,7 +75,7 @@ static void complete(struct uring *uring, struct driver_request *request, int re
             return;
         }
     }
-    driver_complete(request, result < 0 ? result : 0);
+    driver_complete(request, result < 0 ? result : presence_guard(uring->presence));
 }
 
 static void reap(struct uring *uring)
@@ -122,10 +127,10 @@ static bool works(struct uring *uring)
     return true;
 }
 
-struct uring *uring_create(int file)
+struct uring *uring_create(const struct presence *presence)
 {
     struct uring *uring = must_calloc(1, sizeof *uring);
-    uring->file = file;
+    uring->presence = presence;
     if (io_uring_queue_init(RING_ENTRIES, &uring->ring, 0) == 0) {
         if (works(uring) && inbox_init(&uring->inbox) == 0) {
             uring->thread = thread_start("uring", run_ring, uring);

@@ -28,7 +28,7 @@ static int refuse_seated(const struct topology *topology, const struct seat_curs
 
 static bool begins_with_zeros(const struct pool *pool, const struct disk *disk)
 {
-    size_t length = min_u64(SIGNATURE_SPAN_BYTES, device_size(disk->device));
+    size_t length = min_u64(MIB, device_size(disk->device));
     AUTO_FREE void *data = must_alloc_aligned(length);
     struct device_io io = {
         .kind = IO_READ, .length = length, .data = data, .timeout_ms = pool->timeout_ms};
@@ -94,7 +94,14 @@ int disk_vet(struct pool *pool, const struct topology *topology, const char *pat
         return error_set(error, EIO, "%s has stopped answering", path);
     if (!found->device || found->label.verdict == LABEL_UNREADABLE ||
         device_is_broken(found->device))
-        return error_set(error, found->problem.code, "%s", found->problem.text);
+        return found->problem.code
+                   ? error_set(error, found->problem.code, "%s", found->problem.text)
+                   : error_set(error, EIO, "%s has stopped answering", path);
+    if (device_is_zoned(found->device))
+        return error_set(error, EMEDIUMTYPE,
+                         "%s is a host-managed zoned (SMR) disk, which cannot be overwritten in "
+                         "place; choose another device",
+                         path);
 
     int code = vet_seats(pool, topology, found, demand, error);
     if (!code)
@@ -154,9 +161,9 @@ int disk_prepare_journal(struct disk *disk, uint64_t bytes, struct error *error)
 /* So that no other program takes the device for its own. */
 static int wipe_signatures(const struct pool *pool, const struct disk *disk)
 {
-    uint64_t tail = device_size(disk->device) - SIGNATURE_SPAN_BYTES;
-    int code = write_zeros(disk->device, 0, SIGNATURE_SPAN_BYTES, pool->timeout_ms);
-    return code ? code : write_zeros(disk->device, tail, SIGNATURE_SPAN_BYTES, pool->timeout_ms);
+    uint64_t tail = device_size(disk->device) - SIGNATURE_TAIL_BYTES;
+    int code = write_zeros(disk->device, 0, SIGNATURE_HEAD_BYTES, pool->timeout_ms);
+    return code ? code : write_zeros(disk->device, tail, SIGNATURE_TAIL_BYTES, pool->timeout_ms);
 }
 
 static int claim(const struct pool *pool, const struct topology *topology, unsigned roles,

@@ -177,28 +177,3 @@ int pool_commit(struct pool *pool, struct topology *next, struct error *error)
     mutex_unlock(&pool->label_lock);
     return code;
 }
-
-/*
- * To give up on a device helps only if another can stand in for it, or if it is only a cache. A
- * sole copy is waited for, which also spares it the copy that a timeout costs. A remote one is not,
- * since a network can stay silent for ever.
- */
-void disks_tune(struct pool *pool)
-{
-    const struct topology *topology = pool->topology;
-    unsigned whole = journal_area_whole(pool->area);
-    list_for_each (link, &pool->disks) {
-        struct disk *disk = container_of(link, struct disk, link);
-        struct seat_cursor at = topology_find(topology, disk->id, ANY_ROLE);
-        if (!at.seat)
-            continue;
-        const struct rank_entry *rank = at.role == ROLE_MEMBER ? &topology->ranks[at.group] : NULL;
-        bool is_sole_copy = rank ? !rank_entry_is_redundant(rank)
-                                 : at.role == ROLE_JOURNAL && whole == 1U << at.position;
-        bool waits = is_sole_copy && !device_is_remote(disk->device);
-        device_set_timeout(disk->device, waits ? 0 : pool->timeout_ms);
-        device_supervise(disk->device,
-                         &(struct device_supervision){.hung_after_ms = pool->timeout_ms});
-        device_set_rotational(disk->device, rank && rank->rotational);
-    }
-}

@@ -2,7 +2,10 @@
 #include <string.h>
 
 #include "backend/pool/internal.h"
+#include "base/clock.h"
 #include "base/log.h"
+
+#define LATE_PAUSE_NS (100 * NS_PER_MS)
 
 static struct disk *disk_in(struct list *link)
 {
@@ -86,6 +89,47 @@ static const struct topology *follow_last_known_paths(struct pool *pool)
         disks_probe(pool, &paths);
         path_list_free(&paths);
         followed = newest;
+    }
+}
+
+/* A device that the pool has gone on without is not waited for again. */
+static bool lacks_device(struct pool *pool, const struct topology *topology)
+{
+    for (struct seat_cursor at = {0}; topology_next_seat(topology, &at);) {
+        bool is_stale =
+            at.role == ROLE_MEMBER ? !topology_is_current_member(topology, &at) : at.seat->failed;
+        if (!is_stale && !was_seen(pool, at.seat->id))
+            return true;
+    }
+    return false;
+}
+
+/* A path at which a device that is needed may yet appear, or NULL. */
+static const struct disk *awaited_disk(struct pool *pool, const struct topology *newest)
+{
+    if (newest && !lacks_device(pool, newest))
+        return NULL;
+    list_for_each (link, &pool->disks)
+        if (disk_may_be_late(disk_in(link)))
+            return disk_in(link);
+    return NULL;
+}
+
+/* At boot, disks appear one by one. To start without one would cost a rebuild, and a spare. */
+static const struct topology *gather_disks(struct pool *pool, unsigned wait_ms)
+{
+    uint64_t deadline_ns = clock_now_ns() + wait_ms * NS_PER_MS;
+    for (bool has_told = false;; has_told = true) {
+        disks_probe(pool, &pool->listed);
+        const struct topology *newest = choose_pool(pool) ? follow_last_known_paths(pool) : NULL;
+        const struct disk *awaited = awaited_disk(pool, newest);
+        if (!awaited || clock_now_ns() >= deadline_ns)
+            return newest;
+        if (!has_told)
+            log_warning("waiting up to %u s (device-wait) for devices that are missing, such as %s",
+                        (unsigned)divide_up(wait_ms, 1000), awaited->path);
+        disks_forget_late(pool);
+        thread_sleep(LATE_PAUSE_NS);
     }
 }
 
@@ -202,8 +246,8 @@ static int report_members(struct pool *pool, const struct pool_config *config, s
 
 int pool_discover(struct pool *pool, const struct pool_config *config, struct error *error)
 {
-    disks_probe(pool, &pool->listed);
-    const struct topology *newest = choose_pool(pool) ? follow_last_known_paths(pool) : NULL;
+    const struct topology *newest =
+        gather_disks(pool, pool->read_only ? 0 : config->device_wait_ms);
     int code = refuse_unknown_labels(pool, config, error);
     if (code)
         return code;

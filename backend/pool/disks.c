@@ -78,6 +78,7 @@ void disks_probe(struct pool *pool, const struct path_list *paths)
         struct probe *probe = must_calloc(1, sizeof *probe);
         probe->pool = pool;
         probe->disk = must_calloc(1, sizeof *probe->disk);
+        probe->disk->pool = pool;
         snprintf(probe->disk->path, PATH_BYTES, "%s", paths->paths[i]);
         list_append(&found, &probe->disk->link);
         workers_post(workers, &probe->job, run_probe);
@@ -169,7 +170,7 @@ static void close_disk(struct disk *disk)
 {
     if (disk->device) {
         /* Reads of a journal mirror may outlast its seat. They end, or time out. */
-        while (device_load(disk->device))
+        while (device_load(disk->device) || disk->watch.pins)
             thread_sleep(IDLE_POLL_US * NS_PER_US);
         device_close(disk->device);
     }
@@ -177,7 +178,23 @@ static void close_disk(struct disk *disk)
     free(disk);
 }
 
-void disks_close_unused(struct pool *pool)
+bool disk_may_be_late(const struct disk *disk)
+{
+    if (disk->device)
+        return device_size(disk->device) == 0;
+    int code = disk->problem.code;
+    /* udev makes a device before it gives it to its owner. */
+    return code == ENOENT || code == ENXIO || code == ENODEV || code == ENOMEDIUM ||
+           code == EACCES || code == EHOSTUNREACH;
+}
+
+static bool has_no_seat(const struct disk *disk)
+{
+    const struct topology *topology = disk->pool->topology;
+    return !topology || (!disk->in_old_log && !topology_find(topology, disk->id, ANY_ROLE).seat);
+}
+
+static void close_those(struct pool *pool, bool (*is_unused)(const struct disk *disk))
 {
     struct list unused;
     list_init(&unused);
@@ -185,8 +202,7 @@ void disks_close_unused(struct pool *pool)
     mutex_lock(&pool->view_lock);
     list_for_each_safe (link, &pool->disks) {
         struct disk *disk = container_of(link, struct disk, link);
-        if (pool->topology &&
-            (disk->in_old_log || topology_find(pool->topology, disk->id, ANY_ROLE).seat))
+        if (!is_unused(disk))
             continue;
         list_remove(link);
         list_append(&unused, link);
@@ -196,4 +212,14 @@ void disks_close_unused(struct pool *pool)
 
     for (struct list *link; (link = list_pop(&unused));)
         close_disk(container_of(link, struct disk, link));
+}
+
+void disks_forget_late(struct pool *pool)
+{
+    close_those(pool, disk_may_be_late);
+}
+
+void disks_close_unused(struct pool *pool)
+{
+    close_those(pool, has_no_seat);
 }

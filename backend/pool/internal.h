@@ -16,9 +16,21 @@
 #include "backend/pool/label.h"
 #include "base/thread.h"
 
+/* What watch.c keeps for a disk. */
+struct disk_watch {
+    _Atomic unsigned pins; /* the disk is not closed while it has any */
+    _Atomic bool is_reading_label, has_notified;
+    _Atomic uint64_t own_requests;
+
+    /* The watcher's own. */
+    uint64_t requests_seen, label_round, told_ns;
+};
+
 /* A path that was looked at, and what was found there. */
 struct disk {
     struct list link;
+    struct pool *pool;
+    struct disk_watch watch;
     char path[PATH_BYTES];
     struct device *device;   /* NULL if it could not be opened */
     struct label label;      /* as it was read; `best_copy` is kept current under `label_lock` */
@@ -38,7 +50,7 @@ struct retry {
 struct pool {
     struct device_source *source;
     bool read_only;
-    unsigned timeout_ms;
+    unsigned timeout_ms, watch_interval_ms;
     uint64_t scrub_interval_s;
     void (*on_event)(void *context, enum pool_event event, const char *object);
     void *event_context;
@@ -70,6 +82,10 @@ struct pool {
     struct thread keeper;
     bool stopping, copying_journal, deploying;
     uint64_t alarms, alarms_handled; /* each is a reason to see whether a spare is due */
+    struct condition wake_watcher, label_was_read;
+    struct thread watcher;
+    bool watching, stop_is_announced;
+    unsigned label_reads; /* under way */
 };
 
 /* pool.c */
@@ -101,6 +117,10 @@ bool disk_is_of_pool(const struct pool *pool, const struct disk *disk);
 void disk_recognise(struct pool *pool, struct disk *disk, const struct topology *topology);
 /* Takes the disk's id away. Nothing but the labels may be using it. */
 void disk_disown(struct pool *pool, struct disk *disk);
+/* The path led to no device, for a reason that may pass by itself while a machine boots. */
+bool disk_may_be_late(const struct disk *disk);
+/* Forgets those, so that disks_probe() tries their paths again. */
+void disks_forget_late(struct pool *pool);
 /* Closes the disks that have no seat. */
 void disks_close_unused(struct pool *pool);
 
@@ -138,8 +158,12 @@ int labels_check_room(const struct topology *topology, struct error *error);
 /* Writes the labels of several disks at once, and puts each one's result in `results`. */
 void labels_write(const struct pool *pool, const struct topology *topology,
                   struct disk *const *disks, unsigned count, int *results);
+
+/* tune.c */
 /* Sets each device's timeout and scheduling to suit its role. Needs `label_lock`. */
 void disks_tune(struct pool *pool);
+/* False if nothing could stand in for the disk. After true, the caller must give its device up. */
+bool disk_try_to_dismiss(struct disk *disk);
 
 /* discover.c: opens the devices and sets the topology from their labels. */
 int pool_discover(struct pool *pool, const struct pool_config *config, struct error *error);
@@ -160,10 +184,27 @@ int rank_plan(struct pool *pool, struct topology *topology, const struct rank_co
 /* Creates the next rank of the topology. */
 void rank_assemble(struct pool *pool);
 
-/* members.c: both need `admin_lock`. */
+/* members.c: all need `admin_lock`. */
+/* The rank's number, or a negative errno. */
+int pool_find_rank(struct pool *pool, const char *name, struct error *error);
+/* Closes the device of a failed member, so that its path can be opened afresh. */
+void member_release(struct pool *pool, struct rank *rank, unsigned member, uint64_t id);
 int member_replace(struct pool *pool, unsigned rank, unsigned member, const char *path,
                    unsigned shares, bool force, struct error *error);
-int members_resume(struct pool *pool, unsigned rank, bool remote_only, struct error *error);
+
+/* resume.c: takes back the remote members that answer again. Needs `admin_lock`. */
+int members_reconnect(struct pool *pool, unsigned rank, struct error *error);
+
+/* watch.c: notices devices that have gone, changed or hung, whether they are in use or not. */
+void watch_start(struct pool *pool);
+void watch_stop(struct pool *pool);
+/* Drops the devices that the system knows to be gone. Waits for none. */
+void watch_check_devices(struct pool *pool);
+/*
+ * Also reads the labels of the rank's members and of all devices outside ranks, and drops those
+ * that are not what they were. It waits a bounded time for them.
+ */
+void watch_verify_labels(struct pool *pool, unsigned rank);
 
 /* logs.c */
 int log_plan(struct pool *pool, struct topology *topology, const struct log_config *config,

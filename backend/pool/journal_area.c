@@ -80,11 +80,11 @@ unsigned journal_area_whole(struct journal_area *area)
     return whole_mirrors(area);
 }
 
-bool journal_area_drop(struct journal_area *area, unsigned tried, unsigned failed, int cause)
+/* Called with the lock, which it releases. */
+static bool drop_and_unlock(struct journal_area *area, unsigned tried, unsigned failed, int cause)
 {
     struct device *dropped[JOURNAL_MIRRORS_MAX];
     unsigned count = 0;
-    mutex_lock(&area->lock);
     bool survives = whole_mirrors(area) & tried & ~failed;
     for (unsigned i = 0; survives && i < JOURNAL_MIRRORS_MAX; i++)
         if (failed >> i & 1 && area->devices[i]) {
@@ -102,6 +102,21 @@ bool journal_area_drop(struct journal_area *area, unsigned tried, unsigned faile
         area->given.dropped(area->given.context, path);
     }
     return survives;
+}
+
+bool journal_area_drop(struct journal_area *area, unsigned tried, unsigned failed, int cause)
+{
+    mutex_lock(&area->lock);
+    return drop_and_unlock(area, tried, failed, cause);
+}
+
+void journal_area_drop_broken(struct journal_area *area)
+{
+    unsigned broken = 0;
+    mutex_lock(&area->lock);
+    for (unsigned i = 0; i < JOURNAL_MIRRORS_MAX; i++)
+        broken |= (unsigned)(area->devices[i] && device_is_broken(area->devices[i])) << i;
+    drop_and_unlock(area, whole_mirrors(area), broken, -ENODEV);
 }
 
 static bool overlap(const struct span *a, const struct span *b)

@@ -27,6 +27,9 @@ uint64_t journal_area_read_errors(struct journal_area *area, unsigned mirror);
  */
 bool journal_area_drop(struct journal_area *area, unsigned tried, unsigned failed, int cause);
 
+/* The same for the mirrors whose devices are broken. */
+void journal_area_drop_broken(struct journal_area *area);
+
 /*
  * Copies the area to `device` while writes go on. It returns with writes held back, so that the
  * device can be given a place, until journal_area_quiesce(). One call at a time.

@@ -27,7 +27,7 @@ static void reconnect_if_due(struct pool *pool, unsigned number, const struct ra
     if (now_ns > retry->at_ns + RETRY_PAUSE_MAX_NS)
         retry->pause_ns = 0;
     struct error error;
-    if (members_resume(pool, number, true, &error))
+    if (members_reconnect(pool, number, &error))
         log_debug("%s", error.text);
     retry->pause_ns = clamp_u64(2 * retry->pause_ns, RETRY_PAUSE_MIN_NS, RETRY_PAUSE_MAX_NS);
     retry->at_ns = clock_now_ns() + retry->pause_ns;
@@ -44,8 +44,11 @@ static void scrub_if_due(struct pool *pool, unsigned number, const struct rank_s
     uint64_t now_s = clock_unix_s();
     /* A time far ahead was noted by a clock that was wrong, and says nothing of the last scrub. */
     uint64_t distance_s = now_s > last_s ? now_s - last_s : last_s - now_s;
+    if (distance_s < pool->scrub_interval_s)
+        return;
     struct error error;
-    if (distance_s >= pool->scrub_interval_s && rank_scrub(pool->ranks[number], &error))
+    watch_verify_labels(pool, number);
+    if (rank_scrub(pool->ranks[number], &error))
         log_debug("%s", error.text);
 }
 

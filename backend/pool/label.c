@@ -47,6 +47,12 @@ struct label label_parse(const uint8_t *data, size_t length)
     return label;
 }
 
+bool label_names(const uint8_t *data, const uint8_t uuid[POOL_UUID_BYTES], uint64_t device_id)
+{
+    return memcmp(data, magic, sizeof magic) == 0 && load_le64(data + AT_DEVICE_ID) == device_id &&
+           memcmp(data + LABEL_HEADER_BYTES, uuid, POOL_UUID_BYTES) == 0;
+}
+
 uint8_t *label_build(uint64_t device_id, const struct topology *topology,
                      const struct encoder *body, size_t *length)
 {

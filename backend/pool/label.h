@@ -28,6 +28,8 @@ struct label {
 };
 
 struct label label_parse(const uint8_t *data, size_t length);
+/* Whether the first sector of a copy names that device of that pool. It checks nothing else. */
+bool label_names(const uint8_t *data, const uint8_t uuid[POOL_UUID_BYTES], uint64_t device_id);
 /* Returns an aligned buffer of `*length` bytes, whole segments. `body` encodes `topology`. */
 uint8_t *label_build(uint64_t device_id, const struct topology *topology,
                      const struct encoder *body, size_t *length);

@@ -1,18 +1,12 @@
-/* The administration of a rank's members: replace, resume and scrub. */
+/* The administration of a rank's members: replace and scrub. */
 #include <stdio.h>
 #include <string.h>
-#include <unistd.h>
 
 #include "backend/pool/internal.h"
-#include "base/clock.h"
 #include "base/log.h"
 #include "base/memory.h"
 
-/* A device that hung keeps its lock until its last command has ended. */
-#define LET_GO_TRIES 3
-#define LET_GO_PAUSE_US 50000
-
-static int find_rank(struct pool *pool, const char *name, struct error *error)
+int pool_find_rank(struct pool *pool, const char *name, struct error *error)
 {
     for (unsigned i = 0; i < pool->rank_count; i++)
         if (strcmp(rank_name(pool->ranks[i]), name) == 0)
@@ -20,8 +14,7 @@ static int find_rank(struct pool *pool, const char *name, struct error *error)
     return error_set(error, ENOENT, "there is no rank %s; `rank list` shows them", name);
 }
 
-/* Closes the device of a failed member, so that its path can be opened afresh. */
-static void release(struct pool *pool, struct rank *rank, unsigned member, uint64_t id)
+void member_release(struct pool *pool, struct rank *rank, unsigned member, uint64_t id)
 {
     rank_release_member(rank, member);
     struct disk *disk = disk_of(pool, id);
@@ -61,7 +54,7 @@ int member_replace(struct pool *pool, unsigned rank, unsigned member, const char
     rank_get_status(pool->ranks[rank], status);
     if (status->members[member].state == MEMBER_FAILED) {
         demand.succeeds = old.id;
-        release(pool, pool->ranks[rank], member, old.id);
+        member_release(pool, pool->ranks[rank], member, old.id);
     }
     struct disk *disk;
     int code = disk_vet(pool, plan, path, &demand, &disk, error);
@@ -97,114 +90,18 @@ int pool_replace_member(struct pool *pool, const char *rank, const char *old_pat
                         const char *new_path, bool force, struct error *error)
 {
     SCOPED_LOCK(&pool->admin_lock);
-    int number = find_rank(pool, rank, error);
+    int number = pool_find_rank(pool, rank, error);
     int member = number < 0 ? number : find_member(pool->ranks[number], old_path, error);
     return member < 0 ? member
                       : member_replace(pool, number, member, new_path, ROLE_SPARE, force, error);
 }
 
-static bool any_is_locked(struct pool *pool, const struct rank_entry *rank, uint32_t wanted)
-{
-    for (unsigned i = 0; i < rank->count; i++) {
-        const struct disk *disk = disk_at(pool, rank->seats[i].path);
-        if (wanted >> i & 1 && disk && disk->problem.code == EBUSY)
-            return true;
-    }
-    return false;
-}
-
-/* Looks where the members were last seen and, if `widely`, wherever else the pool has had one. */
-static void look_for(struct pool *pool, const struct topology *topology, unsigned number,
-                     uint32_t wanted, bool widely)
-{
-    const struct rank_entry *rank = &topology->ranks[number];
-    struct path_list paths = {0};
-    for (struct seat_cursor at = {0}; topology_next_seat(topology, &at);) {
-        bool is_wanted = at.role == ROLE_MEMBER && at.group == number && wanted >> at.position & 1;
-        if (is_wanted || (widely && !device_path_is_remote(at.seat->path)))
-            path_list_add(&paths, at.seat->path);
-    }
-    for (unsigned i = 0; widely && i < pool->listed.count; i++)
-        path_list_add(&paths, pool->listed.paths[i]);
-
-    disks_probe(pool, &paths);
-    for (unsigned tries = 1; tries < LET_GO_TRIES && any_is_locked(pool, rank, wanted); tries++) {
-        disks_close_unused(pool);
-        thread_sleep(LET_GO_PAUSE_US * NS_PER_US);
-        disks_probe(pool, &paths);
-    }
-    path_list_free(&paths);
-
-    list_for_each (link, &pool->disks) {
-        struct disk *disk = container_of(link, struct disk, link);
-        for (unsigned i = 0; i < rank->count; i++)
-            if (wanted >> i & 1 && disk->label.device_id == rank->seats[i].id)
-                disk_recognise(pool, disk, topology);
-    }
-}
-
-static int take_back(struct pool *pool, const struct rank_entry *rank, unsigned number,
-                     uint32_t wanted, struct error *error)
-{
-    struct device_region regions[RAID_MEMBERS_MAX];
-    const char *paths[RAID_MEMBERS_MAX];
-    const struct seat *absent = NULL;
-    unsigned returned = 0;
-    for (unsigned i = 0; i < rank->count; i++) {
-        const struct seat *seat = &rank->seats[i];
-        const struct disk *disk = wanted >> i & 1 ? disk_of(pool, seat->id) : NULL;
-        regions[i] = (struct device_region){disk ? disk->device : NULL, seat->offset, seat->length};
-        paths[i] = disk ? disk->path : seat->path;
-        returned += disk != NULL;
-        if (wanted >> i & 1 && !disk)
-            absent = seat;
-    }
-    if (!returned && absent)
-        return error_set(error, ENODEV,
-                         "no member of rank %s has returned. %s: %s. Bring it back, or use `rank "
-                         "replace`",
-                         rank->name, absent->path, seat_absence(pool, absent));
-
-    mutex_lock(&pool->label_lock);
-    disks_tune(pool);
-    mutex_unlock(&pool->label_lock);
-    int code = rank_resume(pool->ranks[number], regions, paths, error);
-    keeper_alarm(pool);
-    /* Their labels have fallen behind, and their paths may be new. */
-    return code ? code : pool_commit(pool, pool_edit(pool), error);
-}
-
-int members_resume(struct pool *pool, unsigned rank, bool remote_only, struct error *error)
-{
-    AUTO_FREE_TOPOLOGY struct topology *topology = pool_snapshot(pool);
-    AUTO_FREE struct rank_status *status = must_calloc(1, sizeof *status);
-    const struct rank_entry *entry = &topology->ranks[rank];
-    uint32_t wanted = 0;
-    rank_get_status(pool->ranks[rank], status);
-    for (unsigned i = 0; i < entry->count; i++)
-        if (status->members[i].state == MEMBER_FAILED &&
-            (!remote_only || device_path_is_remote(entry->seats[i].path))) {
-            wanted |= 1U << i;
-            release(pool, pool->ranks[rank], i, entry->seats[i].id);
-        }
-    if (!wanted && status->state != RANK_FAILED)
-        return 0;
-    look_for(pool, topology, rank, wanted, !remote_only);
-    int code = take_back(pool, entry, rank, wanted, error);
-    disks_close_unused(pool);
-    return code;
-}
-
-int pool_resume_rank(struct pool *pool, const char *rank, struct error *error)
-{
-    SCOPED_LOCK(&pool->admin_lock);
-    int number = find_rank(pool, rank, error);
-    return number < 0 ? number : members_resume(pool, number, false, error);
-}
-
 int pool_scrub_rank(struct pool *pool, const char *rank, struct error *error)
 {
     SCOPED_LOCK(&pool->admin_lock);
-    int number = find_rank(pool, rank, error);
-    return number < 0 ? number : rank_scrub(pool->ranks[number], error);
+    int number = pool_find_rank(pool, rank, error);
+    if (number < 0)
+        return number;
+    watch_verify_labels(pool, number);
+    return rank_scrub(pool->ranks[number], error);
 }

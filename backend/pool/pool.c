@@ -12,6 +12,7 @@ struct pool *pool_create(const struct pool_config *config, bool read_only)
     pool->read_only = read_only;
     pool->timeout_ms =
         config->device_timeout_ms ? config->device_timeout_ms : POOL_DEVICE_TIMEOUT_MS;
+    pool->watch_interval_ms = config->watch_interval_ms;
     pool->scrub_interval_s = config->scrub_interval_s;
     pool->on_event = config->on_event;
     pool->event_context = config->event_context;
@@ -20,6 +21,8 @@ struct pool *pool_create(const struct pool_config *config, bool read_only)
     mutex_init_long(&pool->label_lock);
     mutex_init(&pool->view_lock);
     condition_init(&pool->wake_keeper);
+    condition_init(&pool->wake_watcher);
+    condition_init(&pool->label_was_read);
     list_init(&pool->disks);
     return pool;
 }
@@ -45,6 +48,7 @@ static int assemble(struct pool *pool, const struct pool_config *config, unsigne
     pool->stripe_log = stripe_log_create(pool->area, pool->read_only);
     for (unsigned left = pool->topology->rank_count; left; left--)
         rank_assemble(pool);
+    watch_start(pool);
     if (!journal_area_whole(pool->area))
         return 0; /* a drained pool that is only being looked at needs no journal device */
     return stripe_log_recover(pool->stripe_log, pool->ranks, pool->rank_count, error);
@@ -146,16 +150,21 @@ int pool_close(struct pool *pool, bool drained, uint64_t checkpoint_mark, struct
 void pool_abandon(struct pool *pool)
 {
     stop_work(pool, false);
+    watch_stop(pool);
     for (unsigned i = 0; i < pool->rank_count; i++)
         rank_destroy(pool->ranks[i]);
     if (pool->stripe_log)
         stripe_log_destroy(pool->stripe_log);
+    mutex_lock(&pool->view_lock);
     topology_free(pool->topology);
     pool->topology = NULL;
+    mutex_unlock(&pool->view_lock);
     disks_close_unused(pool);
     if (pool->area)
         journal_area_destroy(pool->area);
     path_list_free(&pool->listed);
+    condition_destroy(&pool->label_was_read);
+    condition_destroy(&pool->wake_watcher);
     condition_destroy(&pool->wake_keeper);
     mutex_destroy(&pool->view_lock);
     mutex_destroy(&pool->label_lock);

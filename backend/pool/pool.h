@@ -59,6 +59,8 @@ struct pool_config {
     unsigned log_count;
     struct path_list spares;
     unsigned device_timeout_ms; /* 0: the default */
+    unsigned device_wait_ms;    /* how long a start waits for devices that are not there yet */
+    unsigned watch_interval_ms; /* between looks at all devices; 0: only for a scrub or a resume */
     uint64_t scrub_interval_s;  /* 0: only on request */
     /* Optional. Runs on any thread and must not block. `object` is a path or a rank's name. */
     void (*on_event)(void *context, enum pool_event event, const char *object);
@@ -113,6 +115,8 @@ int pool_start(struct pool *pool, struct error *error);
  * an old checkpoint from the last. Frees the pool even if it fails.
  */
 int pool_close(struct pool *pool, bool drained, uint64_t checkpoint_mark, struct error *error);
+/* From now on the log names each device that keeps the stop waiting. Any thread may call it. */
+void pool_announce_stop(struct pool *pool);
 /* Frees the pool and records nothing, as a crash would. */
 void pool_abandon(struct pool *pool);
 
@@ -129,7 +133,13 @@ int pool_add_rank(struct pool *pool, const struct rank_config *config, bool forc
                   struct error *error);
 int pool_replace_member(struct pool *pool, const char *rank, const char *old_path,
                         const char *new_path, bool force, struct error *error);
-int pool_resume_rank(struct pool *pool, const char *rank, struct error *error);
+/* Opens the failed members afresh. It seeks them at `paths` too, beside those that it knows. */
+int pool_resume_rank_from(struct pool *pool, const char *rank, const struct path_list *paths,
+                          struct error *error);
+static inline int pool_resume_rank(struct pool *pool, const char *rank, struct error *error)
+{
+    return pool_resume_rank_from(pool, rank, &(struct path_list){0}, error);
+}
 int pool_scrub_rank(struct pool *pool, const char *rank, struct error *error);
 int pool_add_spare(struct pool *pool, const char *path, bool force, struct error *error);
 int pool_remove_spare(struct pool *pool, const char *path, struct error *error);

@@ -95,6 +95,8 @@ int rank_remove_member(struct rank *rank, unsigned member, struct error *error);
 int rank_replace_member(struct rank *rank, unsigned member, const struct device_region *region,
                         const char *path, struct error *error);
 
+/* Drops the members whose devices are broken, as their next I/O would. Never waits. */
+void rank_drop_broken_members(struct rank *rank);
 /* For a member whose status is MEMBER_FAILED: waits until its device may be closed. */
 void rank_release_member(struct rank *rank, unsigned member);
 /*

@@ -20,10 +20,21 @@ static void on_device_done(struct completion *completion)
         counter_add(&member->read_errors, 1);
     if (error && device_io->kind != IO_READ)
         member_drop(io->rank, io->member, device_io->kind == IO_WRITE ? "write" : "flush", error);
-    else if (error == -ETIMEDOUT)
+    else if (error && device_is_broken(member->region.device))
         member_drop(io->rank, io->member, "read", error);
     leave_member(io->rank, member);
     completion_finish(&io->completion, error);
+}
+
+void rank_drop_broken_members(struct rank *rank)
+{
+    for (unsigned i = 0; i < rank->layout.members; i++) {
+        struct member *member = member_at(rank, i);
+        member->users++;
+        if (!member->away && device_is_broken(member->region.device))
+            member_drop(rank, i, "check", -ENODEV);
+        leave_member(rank, member);
+    }
 }
 
 void member_submit(struct member_io *io)

@@ -83,13 +83,14 @@ static void note_result(struct stride_array *array, const struct array_io *io)
             member->errors_in_a_row = 0;
         return;
     }
-    if (kind == IO_DISCARD && error != -ETIMEDOUT) /* only a hint */
+    const struct device *device = array->space.regions[io->device].device;
+    bool is_broken = !device || device_is_broken(device);
+    if (kind == IO_DISCARD && !is_broken) /* only a hint */
         return;
     counter_add(&array->io_errors, 1);
     if (kind == IO_READ)
         counter_add(&member->read_errors, 1);
-    if (kind != IO_READ || error == -ETIMEDOUT ||
-        ++member->errors_in_a_row >= READ_ERRORS_IN_A_ROW_MAX)
+    if (kind != IO_READ || is_broken || ++member->errors_in_a_row >= READ_ERRORS_IN_A_ROW_MAX)
         drop_device(array, io->device, error);
 }
 

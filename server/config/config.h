@@ -23,7 +23,7 @@ struct config {
     const char *iscsi_prefix; /* or NULL */
     const char *secret_file;
     struct net_options net;
-    bool saves_cpu;
+    bool saves_cpu, has_device_wait;
     enum log_level log_level;
     const char *alert_program; /* or NULL */
     unsigned nearly_full_percent;

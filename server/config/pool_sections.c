@@ -9,6 +9,8 @@
 #include "server/config/reader.h"
 #include "server/config/values.h"
 
+#define DEFAULT_DEVICE_WAIT_MS 10000
+#define WATCH_INTERVAL_MS 1000
 #define DEFAULT_JOURNAL_BYTES GIB
 #define LEVEL_UNSET ((enum raid_level)(RAID_6 + 1))
 
@@ -127,6 +129,13 @@ static int parse_interval(struct config_reader *reader, const struct config_key 
     return result;
 }
 
+static int parse_device_wait(struct config_reader *reader, const struct config_key *key,
+                             const char *value, void *field)
+{
+    reader->config->has_device_wait = true;
+    return config_parse_timeout(reader, key, value, field);
+}
+
 static int add_setting(struct config_reader *reader, enum setting_scope scope,
                        struct setting_list *list, struct setting setting)
 {
@@ -237,6 +246,7 @@ static const struct config_key pool_keys[] = {
     {"scrub-interval", parse_interval, .offset = IN_POOL(scrub_interval_s)},
     {"device-timeout", config_parse_timeout, IN_POOL(device_timeout_ms), .least = 100,
      .most = 3600000},
+    {"device-wait", parse_device_wait, IN_POOL(device_wait_ms), .most = 3600000},
     {0},
 };
 
@@ -273,6 +283,9 @@ static int finish(struct config_reader *reader)
                          "there is no [rank NAME] section; add one with \"raid\" and \"devices\"");
     if (!pool->journal_bytes)
         pool->journal_bytes = DEFAULT_JOURNAL_BYTES;
+    if (!reader->config->has_device_wait)
+        pool->device_wait_ms = DEFAULT_DEVICE_WAIT_MS;
+    pool->watch_interval_ms = WATCH_INTERVAL_MS;
     pool->source = device_source_system();
     return config_finish_server(reader);
 }

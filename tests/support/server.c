@@ -99,6 +99,8 @@ static void make_files(const struct test_server *server, const struct server_opt
                 options->tls_lines ?: "");
     }
     make_devices(server, options, config);
+    if (!options->sections || !strstr(options->sections, "[pool]"))
+        fputs("[pool]\ndevice-wait = 0\n", config);
     fprintf(config, "%s\n", options->sections ?: "");
     assert_int_equal(fclose(config), 0);
 }
