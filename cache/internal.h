@@ -13,6 +13,8 @@
 #include "base/thread.h"
 #include "base/workers.h"
 #include "cache/policy/variants.h"
+#include "cache/request/overlaps.h"
+#include "cache/request/pace.h"
 #include "cache/storage.h"
 
 enum caching_mode {
@@ -27,14 +29,6 @@ struct volume_counters {
     struct histogram reads, writes, flushes;
 };
 
-/* Spaces requests out to a volume's limits. */
-struct volume_pace {
-    _Atomic bool limited;
-    struct mutex lock; /* guards the rest */
-    uint64_t requests_per_s, bytes_per_s;
-    uint64_t requests_due_ns, bytes_due_ns;
-};
-
 struct volume {
     struct storage *storage;
     struct catalog_volume *map;
@@ -47,7 +41,9 @@ struct volume {
     _Atomic enum caching_mode caching;
     _Atomic enum codec codec;
     struct instance *_Atomic instance;
-    struct volume_pace pace;
+    struct pace pace;
+
+    struct overlaps overlaps;
 
     _Atomic enum volume_fence fence;
     struct volume_counters *_Atomic counters[THREAD_SLOTS_MAX];
@@ -68,7 +64,6 @@ struct storage {
     struct scheduler *scheduler;
     struct tail_keeper *keeper;
     struct reclaimer *reclaimer;
-    _Atomic bool interrupted;
 
     /* Guarded by the catalog's lock, and changed only under `logs_lock`. A slot may be NULL. */
     struct instance *instances[STORAGE_CACHES_MAX];

@@ -1,64 +1,77 @@
 #include "cache/scheduler.h"
 
+#include <assert.h>
+
 #include "base/clock.h"
 #include "base/memory.h"
+#include "base/thread.h"
 
 /* What nobody announces, such as a rank that fails, is noticed this soon. */
-#define TURN_NS_MAX (200 * NS_PER_MS)
+#define ROOM_POLL_NS (200 * NS_PER_MS)
 
 struct scheduler {
-    struct storage *storage;
     struct thread thread;
-    _Atomic uint64_t turn; /* changes under the lock */
+    /* These two change under the lock. */
+    _Atomic uint64_t announcements;
+    _Atomic bool interrupted;
 
     _Alignas(CACHE_LINE_BYTES) struct mutex lock; /* guards the rest; innermost */
-    struct condition work, turn_ended;
-    struct list ready, for_turn;
+    struct condition work, room;
+    struct list ready; /* a plain list: these complete so soon that no canceller need find them */
+    struct list for_room;
     struct list timed; /* the soonest first */
-    uint64_t turn_due_ns, waits;
+    uint64_t poll_due_ns, room_waits;
     bool stopping;
 };
 
-static uint64_t due_ns_of(struct list *link)
+static void make_ready(struct scheduler *scheduler, struct waiter *waiter, int error)
 {
-    return request_state(request_of_link(link))->due_ns;
+    assert_locked(&scheduler->lock);
+    assert(!waiter->guard);
+    waiter->completion.error = error;
+    if (list_is_empty(&scheduler->ready))
+        condition_signal(&scheduler->work);
+    list_append(&scheduler->ready, &waiter->link);
 }
 
-static struct list *link_of(struct volume_request *request)
+static void end_waits_for_room(struct scheduler *scheduler)
 {
-    return &request_state(request)->waiter.link;
+    for (struct waiter *waiter; (waiter = waiter_pop(&scheduler->for_room));)
+        make_ready(scheduler, waiter, 0);
 }
 
-/* Moves what is due to `ready`, and returns when the next will be. */
+static uint64_t first_due_ns(struct scheduler *scheduler)
+{
+    return list_is_empty(&scheduler->timed) ? DEADLINE_NEVER
+                                            : waiter_of_link(scheduler->timed.next)->until;
+}
+
+/* Makes ready what is due, and returns when the next will be. */
 static uint64_t collect_due(struct scheduler *scheduler)
 {
-    uint64_t now_ns = scheduler->storage->interrupted ? UINT64_MAX : clock_now_ns();
-    uint64_t next_ns = UINT64_MAX;
+    uint64_t now_ns = scheduler->interrupted ? DEADLINE_NEVER : clock_now_ns();
 
-    while (!list_is_empty(&scheduler->timed) && due_ns_of(scheduler->timed.next) <= now_ns)
-        list_append(&scheduler->ready, list_pop(&scheduler->timed));
-    if (scheduler->turn_due_ns <= now_ns)
-        list_splice(&scheduler->ready, &scheduler->for_turn);
-    if (!list_is_empty(&scheduler->for_turn))
-        next_ns = scheduler->turn_due_ns;
-    if (!list_is_empty(&scheduler->timed))
-        next_ns = min_u64(next_ns, due_ns_of(scheduler->timed.next));
-    return next_ns;
+    while (!list_is_empty(&scheduler->timed) && first_due_ns(scheduler) <= now_ns)
+        make_ready(scheduler, waiter_pop(&scheduler->timed), 0);
+    if (scheduler->poll_due_ns <= now_ns)
+        end_waits_for_room(scheduler);
+    return min_u64(first_due_ns(scheduler),
+                   list_is_empty(&scheduler->for_room) ? DEADLINE_NEVER : scheduler->poll_due_ns);
 }
 
 static void *run(void *argument)
 {
     struct scheduler *scheduler = argument;
+
     SCOPED_LOCK(&scheduler->lock);
     while (!scheduler->stopping) {
         uint64_t next_ns = collect_due(scheduler);
         struct list *link = list_pop(&scheduler->ready);
         if (link) {
+            struct completion *completion = &waiter_of_link(link)->completion;
             mutex_unlock(&scheduler->lock);
-            request_resume(request_of_link(link));
+            completion_finish(completion, completion->error);
             mutex_lock(&scheduler->lock);
-        } else if (next_ns == UINT64_MAX) {
-            condition_wait(&scheduler->work, &scheduler->lock);
         } else {
             condition_wait_until(&scheduler->work, &scheduler->lock, next_ns);
         }
@@ -66,15 +79,15 @@ static void *run(void *argument)
     return NULL;
 }
 
-struct scheduler *scheduler_create(struct storage *storage)
+struct scheduler *scheduler_create(void)
 {
     struct scheduler *scheduler = must_calloc_lines(1, sizeof *scheduler);
-    scheduler->storage = storage;
+
     mutex_init(&scheduler->lock);
     condition_init(&scheduler->work);
-    condition_init(&scheduler->turn_ended);
+    condition_init(&scheduler->room);
     list_init(&scheduler->ready);
-    list_init(&scheduler->for_turn);
+    list_init(&scheduler->for_room);
     list_init(&scheduler->timed);
     scheduler->thread = thread_start("scheduler", run, scheduler);
     return scheduler;
@@ -87,67 +100,95 @@ void scheduler_destroy(struct scheduler *scheduler)
     condition_signal(&scheduler->work);
     mutex_unlock(&scheduler->lock);
     thread_join(scheduler->thread);
+
+    assert(list_is_empty(&scheduler->ready) && list_is_empty(&scheduler->for_room) &&
+           list_is_empty(&scheduler->timed));
     condition_destroy(&scheduler->work);
-    condition_destroy(&scheduler->turn_ended);
+    condition_destroy(&scheduler->room);
     free(scheduler);
 }
 
-void scheduler_resume_soon(struct scheduler *scheduler, struct volume_request *request)
+void scheduler_interrupt(struct scheduler *scheduler)
 {
-    SCOPED_LOCK(&scheduler->lock);
-    list_append(&scheduler->ready, link_of(request));
+    mutex_lock(&scheduler->lock);
+    scheduler->interrupted = true;
     condition_signal(&scheduler->work);
+    mutex_unlock(&scheduler->lock);
+    scheduler_announce_room(scheduler);
 }
 
-void scheduler_wait_until_due(struct scheduler *scheduler, struct volume_request *request)
+bool scheduler_is_interrupted(const struct scheduler *scheduler)
+{
+    return scheduler->interrupted;
+}
+
+void scheduler_complete(struct scheduler *scheduler, struct waiter *waiter, int error)
+{
+    SCOPED_LOCK(&scheduler->lock);
+    make_ready(scheduler, waiter, error);
+}
+
+void scheduler_wait_until(struct scheduler *scheduler, struct waiter *waiter, uint64_t due_ns)
 {
     SCOPED_LOCK(&scheduler->lock);
     struct list *before = scheduler->timed.previous; /* most arrive in order */
-    while (before != &scheduler->timed && due_ns_of(before) > request_state(request)->due_ns)
+
+    while (before != &scheduler->timed && waiter_of_link(before)->until > due_ns)
         before = before->previous;
-    list_insert_after(before, link_of(request));
-    if (before == &scheduler->timed)
+    waiter->until = due_ns;
+    if (!waiter_insert_after(before, waiter, &scheduler->lock))
+        make_ready(scheduler, waiter, -ECANCELED);
+    else if (before == &scheduler->timed)
         condition_signal(&scheduler->work);
 }
 
-uint64_t scheduler_turn(struct scheduler *scheduler)
-{
-    return scheduler->turn;
-}
-
-void scheduler_end_turn(struct scheduler *scheduler)
+void scheduler_end_wait(struct scheduler *scheduler, struct waiter *waiter)
 {
     SCOPED_LOCK(&scheduler->lock);
-    scheduler->turn++;
-    list_splice(&scheduler->ready, &scheduler->for_turn);
-    if (!list_is_empty(&scheduler->ready) || scheduler->storage->interrupted)
+    if (waiter->guard != &scheduler->lock)
+        return;
+    waiter_remove(waiter);
+    make_ready(scheduler, waiter, 0);
+}
+
+uint64_t scheduler_announcements(const struct scheduler *scheduler)
+{
+    return scheduler->announcements;
+}
+
+void scheduler_announce_room(struct scheduler *scheduler)
+{
+    SCOPED_LOCK(&scheduler->lock);
+    scheduler->announcements++;
+    end_waits_for_room(scheduler);
+    condition_broadcast(&scheduler->room);
+}
+
+void scheduler_wait_for_room(struct scheduler *scheduler, struct waiter *waiter, uint64_t seen)
+{
+    SCOPED_LOCK(&scheduler->lock);
+    scheduler->room_waits++;
+    if (seen != scheduler->announcements) {
+        make_ready(scheduler, waiter, 0);
+        return;
+    }
+    if (list_is_empty(&scheduler->for_room)) {
+        scheduler->poll_due_ns = clock_now_ns() + ROOM_POLL_NS;
         condition_signal(&scheduler->work);
-    condition_broadcast(&scheduler->turn_ended);
+    }
+    if (!waiter_append(&scheduler->for_room, waiter, &scheduler->lock))
+        make_ready(scheduler, waiter, -ECANCELED);
 }
 
-void scheduler_wait_for_turn(struct scheduler *scheduler, struct volume_request *request,
-                             uint64_t turn)
+void scheduler_block_for_room(struct scheduler *scheduler, uint64_t seen)
 {
     SCOPED_LOCK(&scheduler->lock);
-    struct list *list = turn == scheduler->turn ? &scheduler->for_turn : &scheduler->ready;
-    if (list_is_empty(&scheduler->for_turn))
-        scheduler->turn_due_ns = clock_now_ns() + TURN_NS_MAX;
-    if (list_is_empty(list))
-        condition_signal(&scheduler->work);
-    list_append(list, link_of(request));
-    scheduler->waits++;
+    if (seen == scheduler->announcements)
+        condition_wait_until(&scheduler->room, &scheduler->lock, clock_now_ns() + ROOM_POLL_NS);
 }
 
-void scheduler_block_for_turn(struct scheduler *scheduler, uint64_t turn)
+uint64_t scheduler_room_waits(struct scheduler *scheduler)
 {
     SCOPED_LOCK(&scheduler->lock);
-    if (turn == scheduler->turn)
-        condition_wait_until(&scheduler->turn_ended, &scheduler->lock,
-                             clock_now_ns() + TURN_NS_MAX);
-}
-
-uint64_t scheduler_waits(struct scheduler *scheduler)
-{
-    SCOPED_LOCK(&scheduler->lock);
-    return scheduler->waits;
+    return scheduler->room_waits;
 }

@@ -76,6 +76,15 @@ enum volume_request_flags {
     VOLUME_CONTINUES = 4,  /* a later piece of a client's request, which `max-iops` has counted */
 };
 
+/* A range's place in the order of writes. See volume_claim(). */
+struct volume_claim {
+    uint64_t offset, length;
+
+    /* The cache's own. */
+    uint64_t number; /* 0 while it has no place */
+    struct list link, followers;
+};
+
 /* Any byte alignment. The range lies inside the volume; the protocols check that. */
 struct volume_request {
     enum volume_operation operation;
@@ -85,18 +94,55 @@ struct volume_request {
     /* Runs on any thread, possibly before volume_submit() returns, and must not block. */
     void (*done)(struct volume_request *request);
     void *context;
-    int error; /* 0, -EIO, -ENOSPC, -EROFS, -EILSEQ or -ESHUTDOWN */
+    const struct volume_claim *claim; /* of a write that is part of a longer one; else NULL */
+
+    int error; /* 0, -EIO, -ENOSPC, -EROFS, -EILSEQ, -ESHUTDOWN or -ECANCELED */
     uint32_t mismatch_at;
 
     /* The cache's own. */
-    _Alignas(8) unsigned char state[128];
+    _Alignas(8) unsigned char state[192];
 };
 
 /*
  * True if the request completed on the spot, as most writes do: `error` is set and `done` is not
  * called. Otherwise the request and its data belong to the cache until `done`.
+ *
+ * The order of writes. A write is a WRITE, ZERO, OR or COMPARE_AND_WRITE.
+ *  1. A write changes nothing after it has completed, whatever its error.
+ *  2. Take two writes to one volume that share a byte, from any threads and any openers. If the
+ *     volume_submit() of the first returned before that of the second was called, then the first
+ *     has made its last change, or never will, before the second reads or changes anything. Their
+ *     completions may still come in either order.
+ *  3. Writes whose calls of volume_submit() overlap in time have no order. Each sector ends up as
+ *     one order or the other would leave it.
+ *  4. Reads, flushes and snapshots take no part in this. They cover the writes that completed
+ *     before they began, and may cover any sectors of those under way.
  */
 bool volume_submit(struct volume *volume, struct volume_request *request);
+
+/*
+ * Makes a submitted request complete soon, wherever it waits. From here on that takes no device,
+ * no room or space, no limit and no other request.
+ *  - `done` still runs exactly once, and never inside this call. The error is -ECANCELED, unless
+ *    the request got to its own result first.
+ *  - After -ECANCELED each sector of a write is old or new, and need not be durable. A read's
+ *    buffer holds anything.
+ *  - A request that is still waiting for `max-rate` or `max-iops` is not charged to them.
+ * It may be called again, and on a request that has completed, where it does nothing. It comes
+ * after volume_submit() has returned. Until it returns, the caller keeps the volume open and
+ * neither frees the request nor submits it again, even if `done` runs meanwhile.
+ */
+void volume_cancel(struct volume_request *request);
+
+/*
+ * For a client's write that takes several requests, one after another. The caller sets a range
+ * that holds them all, and zeroes the rest. Requests that name the claim stand in the order as if
+ * they had been submitted now, and have no order among themselves. Later writes to the range wait
+ * until the claim is released, so its holder must not wait for a client or for memory.
+ */
+void volume_claim(struct volume *volume, struct volume_claim *claim);
+/* The requests that name it have completed. */
+void volume_release_claim(struct volume *volume, struct volume_claim *claim);
 
 /* The most parts that volume_read_pinned() can need for a length. */
 #define VOLUME_PARTS_FOR(length) ((length) / SEGMENT_BYTES + 2)

@@ -61,15 +61,14 @@ static void answer_waiters(struct journal *journal)
 
     list_init(&answered);
     list_for_each_safe (link, &journal->waiters)
-        if (journal->failed ||
-            container_of(link, struct journal_waiter, link)->position <= durable) {
-            list_remove(link);
+        if (journal->failed || waiter_of_link(link)->until <= durable) {
+            waiter_remove(waiter_of_link(link));
             list_append(&answered, link);
         }
     mutex_unlock(&journal->lock);
     for (struct list *link; (link = list_pop(&answered));) {
-        struct journal_waiter *waiter = container_of(link, struct journal_waiter, link);
-        waiter->done(waiter, waiter->position <= durable ? 0 : -EIO);
+        struct waiter *waiter = waiter_of_link(link);
+        completion_finish(&waiter->completion, waiter->until <= durable ? 0 : -EIO);
     }
     mutex_lock(&journal->lock);
 }
@@ -110,36 +109,29 @@ void *journal_run_writer(void *argument)
     return NULL;
 }
 
-int journal_request_sync(struct journal *journal, struct journal_waiter *waiter)
+int journal_request_sync(struct journal *journal, struct waiter *waiter)
 {
     SCOPED_LOCK(&journal->lock);
-    if (waiter->position <= journal->durable)
+    if (waiter->until <= journal->durable)
         return 0;
     if (journal->failed)
         return -EIO;
-    list_append(&journal->waiters, &waiter->link);
-    journal->wanted = max_u64(journal->wanted, waiter->position);
+    if (!waiter_append(&journal->waiters, waiter, &journal->lock))
+        return -ECANCELED;
+    journal->wanted = max_u64(journal->wanted, waiter->until);
     journal_wake_writer(journal);
     return -EINPROGRESS;
 }
 
-struct blocked_waiter {
-    struct journal_waiter waiter;
-    struct latch latch;
-};
-
-static void unblock(struct journal_waiter *waiter, int error)
-{
-    latch_done(&container_of(waiter, struct blocked_waiter, waiter)->latch, error);
-}
-
 int journal_sync(struct journal *journal, uint64_t position)
 {
-    struct blocked_waiter blocked = {.waiter = {.position = position, .done = unblock}};
-    latch_init(&blocked.latch);
-    latch_add(&blocked.latch);
-    int result = journal_request_sync(journal, &blocked.waiter);
+    struct waiter waiter = {.until = position};
+    struct latch latch;
+
+    latch_init(&latch);
+    latch_expect(&latch, &waiter.completion);
+    int result = journal_request_sync(journal, &waiter);
     if (result != -EINPROGRESS)
-        latch_done(&blocked.latch, result);
-    return latch_finish(&blocked.latch);
+        completion_finish(&waiter.completion, result);
+    return latch_finish(&latch);
 }

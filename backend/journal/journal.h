@@ -14,6 +14,7 @@
 #pragma once
 
 #include "backend/pool/journal_area.h"
+#include "base/waiter.h"
 
 #define JOURNAL_HEADER_BYTES 32U
 #define JOURNAL_PAYLOAD_BYTES_MAX (256 * KIB)
@@ -84,14 +85,11 @@ int journal_append(struct journal *journal, enum journal_claim claim,
 /* Blocks for a moment, or until an append that met -EAGAIN is worth trying again. */
 void journal_wait_for_room(struct journal *journal);
 
-struct journal_waiter {
-    struct list link;
-    uint64_t position;
-    void (*done)(struct journal_waiter *waiter, int error); /* must not block */
-};
-
-/* 0 if all before `position` is durable, -EIO, or -EINPROGRESS and a later call of `done`. */
-int journal_request_sync(struct journal *journal, struct journal_waiter *waiter);
+/*
+ * 0 if all before the position `waiter->until` is durable, -EIO, -ECANCELED if the waiter is
+ * cancelled, or else -EINPROGRESS, and it completes later.
+ */
+int journal_request_sync(struct journal *journal, struct waiter *waiter);
 int journal_sync(struct journal *journal, uint64_t position);
 
 /*

@@ -7,7 +7,7 @@
 bool admin_commit(struct storage *storage, int *result, struct error *error)
 {
     int code = catalog_commit(storage->catalog, JOURNAL_FOR_UPKEEP);
-    if (code == -EAGAIN && !storage->interrupted) {
+    if (code == -EAGAIN && !scheduler_is_interrupted(storage->scheduler)) {
         journal_wait_for_room(storage->journal);
         return true;
     }

@@ -35,14 +35,14 @@ static struct storage *create(const struct storage_config *config)
     list_init(&storage->retired_instances);
     storage->write_cache = write_cache_create(storage);
     storage->workers = workers_create("worker", cpu_count() + EXTRA_WORKERS);
-    storage->scheduler = scheduler_create(storage);
+    storage->scheduler = scheduler_create();
     storage->keeper = tail_keeper_create(storage);
     return storage;
 }
 
 static void on_journal_room(void *context)
 {
-    scheduler_end_turn(((struct storage *)context)->scheduler);
+    scheduler_announce_room(((struct storage *)context)->scheduler);
 }
 
 static void wake_keeper(void *context)
@@ -136,8 +136,7 @@ static int start(struct storage *storage, struct error *error)
 
 void storage_interrupt(struct storage *storage)
 {
-    storage->interrupted = true;
-    scheduler_end_turn(storage->scheduler);
+    scheduler_interrupt(storage->scheduler);
 }
 
 /* Afterwards only the journal's writer runs. */

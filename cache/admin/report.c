@@ -118,7 +118,7 @@ void storage_report(struct storage *storage, struct stats_sink *sink)
     stats_begin(sink, "journal", NULL);
     stats_gauge(sink, "modified_bytes", cache->modified_bytes);
     stats_gauge(sink, "modified_limit_bytes", cache->limit_bytes);
-    stats_counter(sink, "write_waits", scheduler_waits(storage->scheduler));
+    stats_counter(sink, "write_waits", scheduler_room_waits(storage->scheduler));
     journal_report(storage->journal, sink);
     tail_keeper_report(storage->keeper, sink);
 

@@ -92,7 +92,6 @@ void roster_refresh(struct volume *volume)
 {
     SCOPED_CATALOG_READ(volume->storage->catalog);
     struct volume_settings settings = settings_read(SETTINGS_OF_VOLUME, text_of, volume).volume;
-    struct volume_pace *pace = &volume->pace;
 
     volume->size_bytes = volume->map->size_bytes;
     volume->read_only = settings.read_only || volume_is_snapshot(volume);
@@ -101,13 +100,7 @@ void roster_refresh(struct volume *volume)
     volume->codec = settings.codec;
     volume->instance = choose_instance(volume, settings.cache);
 
-    SCOPED_LOCK(&pace->lock);
-    if (pace->requests_per_s != settings.requests_per_s ||
-        pace->bytes_per_s != settings.bytes_per_s)
-        pace->requests_due_ns = pace->bytes_due_ns = 0;
-    pace->requests_per_s = settings.requests_per_s;
-    pace->bytes_per_s = settings.bytes_per_s;
-    pace->limited = settings.requests_per_s || settings.bytes_per_s;
+    pace_set_limits(&volume->pace, settings.requests_per_s, settings.bytes_per_s);
 }
 
 void roster_add(struct storage *storage, uint32_t number)
@@ -117,7 +110,8 @@ void roster_add(struct storage *storage, uint32_t number)
     volume->number = number;
     volume->map = catalog_find_volume(storage->catalog, number);
     snprintf(volume->name, sizeof volume->name, "%s", volume->map->name);
-    mutex_init(&volume->pace.lock);
+    pace_init(&volume->pace, storage->scheduler);
+    overlaps_init(&volume->overlaps, storage->scheduler);
     roster_refresh(volume);
 
     SCOPED_LOCK(&storage->volumes_lock);
@@ -133,6 +127,7 @@ static void free_volume(struct volume *volume)
 {
     for (unsigned slot = 0; slot < THREAD_SLOTS_MAX; slot++)
         free(volume->counters[slot]);
+    overlaps_destroy(&volume->overlaps);
     free(volume);
 }
 

@@ -1,7 +1,7 @@
 /* Reading a range into the cache on request. */
 #include "base/memory.h"
 #include "cache/admin/admin.h"
-#include "cache/stage/stage.h"
+#include "cache/request/request.h"
 
 /* Less than the smallest RAM, so that a step is still there when it is offered to the log. */
 #define STEP_BYTES (2 * MIB)
@@ -42,7 +42,7 @@ static int warm(struct volume *volume, uint64_t offset, uint64_t end, struct err
             .length = min_u64(STEP_BYTES, round_up(end, TRACK_BYTES) - offset),
             .data = buffer,
         };
-        if (volume->storage->interrupted)
+        if (scheduler_is_interrupted(volume->storage->scheduler))
             return error_set(error, ESHUTDOWN, "the server is stopping");
         if (request_perform(volume, &request))
             return error_set(error, EIO, "%s cannot be read; see the server's log", volume->name);

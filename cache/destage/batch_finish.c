@@ -32,7 +32,7 @@ static void record(struct batch *batch, size_t first, size_t end, bool with_base
     int result;
 
     while ((result = try_to_record(batch, first, end, with_base)) == -EAGAIN &&
-           !storage->interrupted)
+           !scheduler_is_interrupted(storage->scheduler))
         journal_wait_for_room(storage->journal);
     for (struct batch_track *track = batch->tracks + first; track < batch->tracks + end; track++)
         if (result && changes_catalog(track) && (track->place.base != TRACK_ID_NONE) == with_base)

@@ -23,7 +23,7 @@ static void *run_lane(void *argument)
         batch_write(batch);
         batch_finish(batch);
         write_queue_end_batch(batch->queue, &batch->pick, &batch->result);
-        scheduler_end_turn(batch->queue->storage->scheduler);
+        scheduler_announce_room(batch->queue->storage->scheduler);
     }
     compressor_destroy(batch->compressor);
     free(batch->pieces);

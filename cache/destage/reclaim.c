@@ -46,15 +46,15 @@ static bool touch(struct storage *storage, uint64_t id, uint64_t head)
 
 static bool await_moves(struct storage *storage, const uint64_t *ids, size_t count, uint64_t head)
 {
-    for (bool waiting = true; waiting && !storage->interrupted;) {
-        uint64_t turn = scheduler_turn(storage->scheduler);
+    for (bool waiting = true; waiting && !scheduler_is_interrupted(storage->scheduler);) {
+        uint64_t seen = scheduler_announcements(storage->scheduler);
         waiting = false;
         for (size_t i = 0; i < count; i++)
             waiting |= write_queue_hurry(storage->write_cache, ids[i], head) == -EAGAIN;
         if (waiting)
-            scheduler_block_for_turn(storage->scheduler, turn);
+            scheduler_block_for_room(storage->scheduler, seen);
     }
-    return !storage->interrupted;
+    return !scheduler_is_interrupted(storage->scheduler);
 }
 
 static uint64_t offset_of(struct storage *storage, uint64_t id)
@@ -102,21 +102,17 @@ static bool reclaim(struct reclaimer *reclaimer, bool pressed)
 /* Gives every waiter another try, in order. True if that got anywhere. */
 static bool retry_waiters(struct reclaimer *reclaimer, bool last_chance)
 {
-    struct list waiters;
+    struct list round; /* guarded by the lock too, so that cancellers find its waiters */
 
-    list_init(&waiters);
-    mutex_lock(&reclaimer->lock);
-    list_splice(&waiters, &reclaimer->waiters);
-    mutex_unlock(&reclaimer->lock);
-
+    list_init(&round);
     reclaimer->progressed = false;
-    for (struct list *link; (link = list_pop(&waiters));) {
-        struct volume_request *request = request_of_link(link);
-        request_state(request)->waited_for_space = true;
-        request_state(request)->last_chance = last_chance && !reclaimer->progressed;
-        request_resume(request);
-    }
     SCOPED_LOCK(&reclaimer->lock);
+    list_splice(&round, &reclaimer->waiters);
+    for (struct waiter *waiter; (waiter = waiter_pop(&round));) {
+        mutex_unlock(&reclaimer->lock);
+        completion_finish(&waiter->completion, last_chance && !reclaimer->progressed ? -ENOSPC : 0);
+        mutex_lock(&reclaimer->lock);
+    }
     reclaimer->has_waiters = !list_is_empty(&reclaimer->waiters);
     return reclaimer->progressed || !reclaimer->has_waiters;
 }
@@ -159,6 +155,7 @@ static void *run(void *argument)
         if (!more && list_is_empty(&reclaimer->waiters))
             condition_wait_until(&reclaimer->woken, &reclaimer->lock, clock_now_ns() + TICK_NS);
         bool pressed = !list_is_empty(&reclaimer->waiters), stopping = reclaimer->stopping;
+        reclaimer->has_waiters = pressed; /* they may all have been cancelled */
         mutex_unlock(&reclaimer->lock);
         if (pressed)
             serve_waiters(reclaimer);
@@ -169,24 +166,26 @@ static void *run(void *argument)
     return NULL;
 }
 
-int reclaimer_wait_for_space(struct reclaimer *reclaimer, struct volume_request *request)
+int reclaimer_wait_for_space(struct reclaimer *reclaimer, struct waiter *waiter)
 {
-    struct request_state *state = request_state(request);
-    if (reclaimer->storage->interrupted)
+    if (scheduler_is_interrupted(reclaimer->storage->scheduler))
         return -ESHUTDOWN;
-    if (state->last_chance) {
-        counter_add(&reclaimer->refusals, 1);
-        log_limited(LOG_LEVEL_WARNING,
-                    "the pool is full, so a write to %s was refused; trim or delete volumes or "
-                    "snapshots, or add a rank",
-                    state->volume->name);
-        return -ENOSPC;
-    }
+
     SCOPED_LOCK(&reclaimer->lock);
-    list_append(&reclaimer->waiters, &state->waiter.link);
+    if (!waiter_append(&reclaimer->waiters, waiter, &reclaimer->lock))
+        return -ECANCELED;
     reclaimer->has_waiters = true;
     condition_signal(&reclaimer->woken);
-    return REQUEST_WAITS;
+    return -EINPROGRESS;
+}
+
+void reclaimer_note_refusal(struct reclaimer *reclaimer, const char *volume_name)
+{
+    counter_add(&reclaimer->refusals, 1);
+    log_limited(LOG_LEVEL_WARNING,
+                "the pool is full, so a write to %s was refused; trim or delete volumes or "
+                "snapshots, or add a rank",
+                volume_name);
 }
 
 bool reclaimer_has_waiters(const struct reclaimer *reclaimer)
@@ -194,9 +193,8 @@ bool reclaimer_has_waiters(const struct reclaimer *reclaimer)
     return reclaimer->has_waiters;
 }
 
-void reclaimer_note_progress(struct reclaimer *reclaimer, struct volume_request *request)
+void reclaimer_note_progress(struct reclaimer *reclaimer)
 {
-    request_state(request)->last_chance = false;
     reclaimer->progressed = true;
 }
 

@@ -5,16 +5,21 @@
  */
 #pragma once
 
-#include "cache/request/request.h"
+#include "cache/internal.h"
 
 struct reclaimer *reclaimer_create(struct storage *storage);
 /* No request may be waiting. */
 void reclaimer_destroy(struct reclaimer *reclaimer);
 
-/* -ENOSPC, or REQUEST_WAITS. The caller holds no lock. */
-int reclaimer_wait_for_space(struct reclaimer *reclaimer, struct volume_request *request);
+/*
+ * -ESHUTDOWN, -ECANCELED, or -EINPROGRESS: the waiter completes when it should try again, with
+ * -ENOSPC if no more space will come back. It makes that try inside its completion.
+ */
+int reclaimer_wait_for_space(struct reclaimer *reclaimer, struct waiter *waiter);
 /* While writes wait, later ones must not take the space that comes back. */
 bool reclaimer_has_waiters(const struct reclaimer *reclaimer);
 /* A request that has waited got some space. */
-void reclaimer_note_progress(struct reclaimer *reclaimer, struct volume_request *request);
+void reclaimer_note_progress(struct reclaimer *reclaimer);
+/* One has failed its last try. */
+void reclaimer_note_refusal(struct reclaimer *reclaimer, const char *volume_name);
 void reclaimer_report(struct reclaimer *reclaimer, struct stats_sink *sink);

@@ -329,11 +329,11 @@ static int await_drain(struct write_queue *queue, uint64_t failures, struct erro
 {
     SCOPED_LOCK(&queue->lock);
     while (queue->behind && !rank_is_failed(queue->rank) && queue->failures == failures &&
-           !queue->storage->interrupted)
+           !scheduler_is_interrupted(queue->storage->scheduler))
         condition_wait_until(&queue->batch_ended, &queue->lock, clock_now_ns() + RETRY_NS);
     if (!queue->behind)
         return 0;
-    if (queue->storage->interrupted)
+    if (scheduler_is_interrupted(queue->storage->scheduler))
         return error_set(error, ESHUTDOWN, "the server is stopping");
     return error_set(error, EIO,
                      rank_is_failed(queue->rank)

@@ -1,5 +1,5 @@
 /* Reading ahead, for streams and on a client's hint. */
-#include "cache/stage/stage.h"
+#include "cache/request/miss.h"
 
 unsigned prestage_backlog_tracks(struct instance *instance, uint64_t id)
 {
@@ -13,7 +13,7 @@ void prestage(struct volume *volume, uint64_t first, uint64_t count, uint32_t st
 {
     struct stage_builder builder;
 
-    stage_builder_init(&builder, volume, IO_PRESTAGE, count);
+    stage_builder_init_for(&builder, volume, IO_PRESTAGE, count);
     builder.stream = stream;
     /* More than half of RAM would only push its own beginning out again. */
     uint64_t most = builder.instance->ram_bytes / 2 / TRACK_BYTES;

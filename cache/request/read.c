@@ -1,17 +1,14 @@
 /* Reads that copy: the hits are taken at once, and each other track waits for a stage. */
 #include "base/bits.h"
-#include "base/memory.h"
 #include "cache/modified/write_cache.h"
-#include "cache/request/hit.h"
-#include "cache/scheduler.h"
-#include "cache/stage/stage.h"
+#include "cache/request/miss.h"
 
 #define REQUEST_TRACKS_MAX (VOLUME_REQUEST_BYTES_MAX / TRACK_BYTES + 1)
 
 struct misses {
     uint64_t parts[BITS_WORDS(REQUEST_TRACKS_MAX)]; /* counted from the request's first track */
     uint64_t on_rank[BITS_WORDS(REQUEST_TRACKS_MAX)];
-    size_t count;
+    unsigned count;
     uint64_t first_id, last_id, last_index; /* of those on a rank */
     struct stream_read read;
 };
@@ -84,104 +81,6 @@ static void take_hits(struct volume_request *request, struct misses *misses)
             misses->last_index = index;
         }
     }
-}
-
-bool read_serve_waiter(struct stage_waiter *waiter, struct ram_shard *shard, uint64_t id)
-{
-    struct volume_request *request = waiter->request;
-    const struct ram_track *track =
-        ram_find_whole(shard, id, sectors_of_bytes(waiter->offset, waiter->length));
-
-    if (!track ||
-        catalog_find_track(request_state(request)->volume->map, waiter->offset / TRACK_BYTES) != id)
-        return false;
-    if (request->operation == VOLUME_READ)
-        ram_copy_bytes(track, waiter->offset % TRACK_BYTES, waiter->length,
-                       destination_of(request, waiter->offset));
-    return true;
-}
-
-void read_finish_waiter(struct stage_waiter *waiter)
-{
-    struct volume_request *request = waiter->request;
-    struct request_state *state = request_state(request);
-
-    if (waiter->error)
-        state->error = waiter->error;
-    free(waiter);
-    if (--state->pending)
-        return;
-    if (request->operation == VOLUME_READ || state->error)
-        request_end_step(request, state->error);
-    else
-        scheduler_resume_soon(state->volume->storage->scheduler, request);
-}
-
-/* True if the waiter needs no stage after all. */
-static bool enlist(struct stage_builder *builder, struct stage_waiter *waiter, bool whole_track,
-                   uint8_t guess, enum arrival arrival)
-{
-    struct volume_request *request = waiter->request;
-    struct volume *volume = request_state(request)->volume;
-    sector_mask wanted = sectors_of_bytes(waiter->offset, waiter->length);
-
-    SCOPED_CATALOG_READ(volume->storage->catalog);
-    uint64_t id = catalog_find_track(volume->map, waiter->offset / TRACK_BYTES);
-    if (id == TRACK_ID_NONE) {
-        if (request->operation == VOLUME_READ)
-            memset(destination_of(request, waiter->offset), 0, waiter->length);
-        return true;
-    }
-    if (!waiter->narrow)
-        wanted = whole_track ? ALL_SECTORS : sectors_widen_to_segments(wanted);
-
-    struct ram_shard *shard = instance_shard_of(builder->instance, id);
-    SCOPED_LOCK(&shard->lock);
-    if (read_serve_waiter(waiter, shard, id)) {
-        shard->counts.ram_hit_bytes += waiter->length;
-        return true;
-    }
-    struct staging *staging = ram_find_staging(shard, id);
-    struct stage_track *track = staging ? container_of(staging, struct stage_track, staging)
-                                        : stage_add(builder, shard, id, wanted, arrival);
-    if (!staging) {
-        track->asked = segments_touched(sectors_of_bytes(waiter->offset, waiter->length));
-        track->guess = guess;
-    }
-    list_append(&track->waiters, &waiter->link);
-    return false;
-}
-
-static struct stage_waiter *make_waiter(struct volume_request *request, struct track_part part)
-{
-    struct stage_waiter *waiter = must_calloc(1, sizeof *waiter);
-    waiter->request = request;
-    waiter->offset = part.offset;
-    waiter->length = part.length;
-    request_state(request)->pending++;
-    return waiter;
-}
-
-static void stage_alone(struct job *job)
-{
-    struct stage_waiter *waiter = container_of(job, struct stage_waiter, job);
-    struct stage_builder builder;
-
-    stage_builder_init(&builder, request_state(waiter->request)->volume, IO_CLIENT, 1);
-    if (enlist(&builder, waiter, false, 0, ARRIVAL_RANDOM))
-        read_finish_waiter(waiter);
-    stage_launch(&builder);
-}
-
-void read_retry_waiter(struct stage_waiter *waiter)
-{
-    workers_post(request_state(waiter->request)->volume->storage->workers, &waiter->job,
-                 stage_alone);
-}
-
-void read_stage_for_edit(struct volume_request *request, uint64_t offset, uint32_t length)
-{
-    stage_alone(&make_waiter(request, (struct track_part){offset, length})->job);
 }
 
 /* How many ids from `id` on, in that direction, adjoin it on the rank. */
@@ -260,19 +159,22 @@ static void stage_misses(struct volume_request *request, const struct misses *mi
     struct stage_plan plan = plan_stage(volume, misses, advice);
     uint8_t guess = plan.whole_track && !advice->sequential ? stage_plan_guess(&plan, 0) : 0;
     struct stage_builder builder;
+    unsigned staged = 0;
 
-    stage_builder_init(&builder, volume, IO_CLIENT,
-                       plan.tracks_before + misses->count + plan.tracks_after);
+    stage_builder_init_for(&builder, volume, IO_CLIENT,
+                           plan.tracks_before + misses->count + plan.tracks_after);
+    misses_begin(request, misses->count, request_end_step);
     add_neighbours(&builder, &plan, misses->first_id, -1);
     track_parts_for_each (part, request->offset, request_end(request)) {
         uint64_t index = part.offset / TRACK_BYTES - request->offset / TRACK_BYTES;
         if (!bits_test(misses->parts, index))
             continue;
-        struct stage_waiter *waiter = make_waiter(request, part);
-        if (enlist(&builder, waiter, plan.whole_track && bits_test(misses->on_rank, index),
-                   index == misses->last_index ? guess : 0,
-                   advice->sequential ? ARRIVAL_SEQUENTIAL : ARRIVAL_RANDOM))
-            read_finish_waiter(waiter);
+        miss_stage(request, staged++, part, &builder,
+                   (struct miss_plan){
+                       .whole_track = plan.whole_track && bits_test(misses->on_rank, index),
+                       .guess = index == misses->last_index ? guess : 0,
+                       .arrival = advice->sequential ? ARRIVAL_SEQUENTIAL : ARRIVAL_RANDOM,
+                   });
     }
     add_neighbours(&builder, &plan, misses->last_id, 1);
     stage_launch(&builder);
@@ -284,12 +186,11 @@ int read_work(struct volume_request *request)
     struct misses misses = {.read = {.offset = request->offset, .length = request->length}};
     struct stream_advice advice;
 
-    state->pending = 1;
     take_hits(request, &misses);
     hit_consult_streams(state->volume, &misses.read, &advice);
     if (misses.count)
         stage_misses(request, &misses, &advice);
     if (advice.track_count)
         prestage(state->volume, advice.first_track, advice.track_count, advice.reference);
-    return --state->pending ? REQUEST_WAITS : state->error;
+    return misses.count ? misses_await(request) : 0;
 }

@@ -1,11 +1,10 @@
 #include "cache/request/request.h"
 
+#include <assert.h>
+
 #include "base/clock.h"
 #include "base/memory.h"
-#include "cache/scheduler.h"
-
-/* How far a volume that was idle may run ahead of its limits. */
-#define BURST_NS (20 * NS_PER_MS)
+#include "cache/request/miss.h"
 
 struct volume_counters *volume_counters(struct volume *volume)
 {
@@ -26,41 +25,56 @@ static bool changes_data(const struct volume_request *request)
            request->operation != VOLUME_PREFETCH;
 }
 
-static uint64_t take_turn(uint64_t *due_ns, uint64_t now_ns, uint64_t amount, uint64_t per_s)
+static bool carries_data(const struct volume_request *request)
 {
-    if (!per_s || !amount)
-        return 0;
-    uint64_t turn_ns = max_u64(*due_ns, now_ns - min_u64(now_ns, BURST_NS));
-    *due_ns = turn_ns + amount * NS_PER_S / per_s;
-    return turn_ns;
+    return request->operation == VOLUME_READ ||
+           (changes_data(request) && request->operation != VOLUME_ZERO);
 }
 
-/* Ends the step at `due_ns`. */
-static int wait_until_due(struct volume_request *request)
+static struct waiter *waiter_for(struct volume_request *request,
+                                 void (*then)(struct completion *completion))
+{
+    struct waiter *waiter = &request_state(request)->waiter;
+    waiter->completion = (struct completion){.done = then, .context = request};
+    return waiter;
+}
+
+struct waiter *request_prepare_wait(struct volume_request *request,
+                                    void (*then)(struct completion *completion))
 {
     struct request_state *state = request_state(request);
-    if (!state->due_ns || state->due_ns <= clock_now_ns())
+
+    if (state->step <= STEP_WORK && state->claim.length && !state->claim.number && !request->claim)
+        overlaps_list(&state->volume->overlaps, &state->claim);
+    return waiter_for(request, then);
+}
+
+static int keep_order(struct volume_request *request)
+{
+    struct request_state *state = request_state(request);
+
+    if (!state->claim.length)
         return 0;
-    state->step++;
-    scheduler_wait_until_due(state->volume->storage->scheduler, request);
-    return REQUEST_WAITS;
+    return overlaps_admit(&state->volume->overlaps, &state->claim, request->claim,
+                          waiter_for(request, request_repeat_step));
+}
+
+static void after_limits(struct completion *completion)
+{
+    request_state(completion->context)->waited_for_limits = true;
+    request_repeat_step(completion);
 }
 
 static int keep_pace(struct volume_request *request)
 {
     struct request_state *state = request_state(request);
-    struct volume_pace *pace = &state->volume->pace;
-    if (!pace->limited || request->operation == VOLUME_FLUSH)
-        return 0;
+    struct pace *pace = &state->volume->pace;
 
-    uint64_t requests = !(request->flags & VOLUME_CONTINUES);
-    uint64_t bytes = request->data ? request->length : 0;
-    mutex_lock(&pace->lock);
-    state->due_ns =
-        max_u64(take_turn(&pace->requests_due_ns, state->began_ns, requests, pace->requests_per_s),
-                take_turn(&pace->bytes_due_ns, state->began_ns, bytes, pace->bytes_per_s));
-    mutex_unlock(&pace->lock);
-    return wait_until_due(request);
+    if (!pace->limited || state->is_own || request->operation == VOLUME_FLUSH)
+        return 0;
+    return pace_admit(pace, request_prepare_wait(request, after_limits),
+                      !(request->flags & VOLUME_CONTINUES),
+                      carries_data(request) ? request->length : 0);
 }
 
 static int work(struct volume_request *request)
@@ -72,11 +86,6 @@ static int work(struct volume_request *request)
     return request->operation == VOLUME_PREFETCH ? prefetch_work(request) : write_work(request);
 }
 
-static void on_synced(struct journal_waiter *waiter, int error)
-{
-    request_end_step(request_of_link(&waiter->link), error);
-}
-
 static int sync_journal(struct volume_request *request)
 {
     struct request_state *state = request_state(request);
@@ -85,15 +94,30 @@ static int sync_journal(struct volume_request *request)
     if (request->operation != VOLUME_FLUSH &&
         !(changes_data(request) && (request->flags & VOLUME_FUA || state->volume->sync_always)))
         return 0;
-    state->waiter.position = journal_get_state(journal).client_head;
-    state->waiter.done = on_synced;
-    return journal_request_sync(journal, &state->waiter);
+    state->waiter.until = journal_get_state(journal).client_head;
+    return journal_request_sync(journal, request_prepare_wait(request, request_end_step));
+}
+
+static int hold_answer_back(struct volume_request *request)
+{
+    struct request_state *state = request_state(request);
+
+    if (!state->answer_ns || state->answer_ns <= clock_now_ns())
+        return 0;
+    scheduler_wait_until(state->volume->storage->scheduler,
+                         request_prepare_wait(request, request_end_step), state->answer_ns);
+    return REQUEST_WAITS;
 }
 
 static int run_step(struct volume_request *request)
 {
     struct request_state *state = request_state(request);
+
+    if (state->waiter.cancelled)
+        return -ECANCELED;
     switch (state->step) {
+    case STEP_ORDER:
+        return keep_order(request);
     case STEP_PACE:
         return keep_pace(request);
     case STEP_WORK:
@@ -105,7 +129,7 @@ static int run_step(struct volume_request *request)
     case STEP_SYNC:
         return sync_journal(request);
     default:
-        return wait_until_due(request);
+        return hold_answer_back(request);
     }
 }
 
@@ -115,6 +139,8 @@ static void count(struct volume_request *request)
     struct volume_counters *counters = volume_counters(state->volume);
     uint64_t duration_ns = clock_now_ns() - state->began_ns;
 
+    if (request->error == -ECANCELED)
+        return;
     if (request->error && request->error != -EILSEQ) {
         counter_add(&counters->errors, 1);
     } else if (request->operation == VOLUME_READ) {
@@ -123,7 +149,7 @@ static void count(struct volume_request *request)
     } else if (request->operation == VOLUME_FLUSH) {
         histogram_record(&counters->flushes, duration_ns);
     } else if (changes_data(request)) {
-        counter_add(request->data ? &counters->written_bytes : &counters->zeroed_bytes,
+        counter_add(carries_data(request) ? &counters->written_bytes : &counters->zeroed_bytes,
                     request->length);
         histogram_record(&counters->writes, duration_ns);
     }
@@ -132,7 +158,12 @@ static void count(struct volume_request *request)
 static void end_step(struct volume_request *request, int error)
 {
     struct request_state *state = request_state(request);
+    assert(state->step < STEP_ANSWER && !state->waiter.guard);
+    if (state->step == STEP_PACE && state->waited_for_limits)
+        pace_leave(&state->volume->pace, &state->waiter);
     state->step = error ? STEP_ANSWER : state->step + 1;
+    if (state->step > STEP_WORK && state->claim.number)
+        overlaps_unlist(&state->volume->overlaps, &state->claim);
     state->cursor = request->offset;
     request->error = error;
 }
@@ -150,31 +181,62 @@ static bool advance(struct volume_request *request)
     return true;
 }
 
-void request_resume(struct volume_request *request)
+static void resume(struct volume_request *request)
 {
     if (advance(request))
         request->done(request);
 }
 
-void request_end_step(struct volume_request *request, int error)
+void request_repeat_step(struct completion *completion)
 {
-    end_step(request, error);
-    request_resume(request);
+    if (completion->error)
+        end_step(completion->context, completion->error);
+    resume(completion->context);
 }
 
-static void begin(struct volume *volume, struct volume_request *request, enum request_step step)
+void request_end_step(struct completion *completion)
+{
+    end_step(completion->context, completion->error);
+    resume(completion->context);
+}
+
+static void begin(struct volume *volume, struct volume_request *request)
 {
     *request_state(request) = (struct request_state){
-        .volume = volume, .cursor = request->offset, .began_ns = clock_now_ns(), .step = step};
+        .volume = volume,
+        .claim = {.offset = request->offset, .length = changes_data(request) ? request->length : 0},
+        .cursor = request->offset,
+        .began_ns = clock_now_ns(),
+    };
     request->error = 0;
 }
 
 bool volume_submit(struct volume *volume, struct volume_request *request)
 {
-    begin(volume, request, STEP_PACE);
+    begin(volume, request);
     if (changes_data(request) && volume->read_only)
         end_step(request, -EROFS);
     return advance(request);
+}
+
+void volume_cancel(struct volume_request *request)
+{
+    struct request_state *state = request_state(request);
+
+    if (waiter_cancel(&state->waiter))
+        scheduler_complete(state->volume->storage->scheduler, &state->waiter, -ECANCELED);
+    else
+        misses_cancel(request);
+}
+
+void volume_claim(struct volume *volume, struct volume_claim *claim)
+{
+    overlaps_list(&volume->overlaps, claim);
+}
+
+void volume_release_claim(struct volume *volume, struct volume_claim *claim)
+{
+    overlaps_unlist(&volume->overlaps, claim);
 }
 
 static void open_latch(struct volume_request *request)
@@ -189,8 +251,9 @@ int request_perform(struct volume *volume, struct volume_request *request)
     latch_add(&latch);
     request->done = open_latch;
     request->context = &latch;
-    begin(volume, request, STEP_WORK);
-    request_resume(request);
+    begin(volume, request);
+    request_state(request)->is_own = true;
+    resume(request);
     int result = latch_finish(&latch);
     request->context = NULL;
     return result;

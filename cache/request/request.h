@@ -1,12 +1,14 @@
 /*
- * A request on its way. It moves through fixed steps, each of which can be tried again, so one that
- * must wait is simply put aside and advanced later by the scheduler's thread.
+ * A request on its way. It moves through fixed steps, each of which can be tried again. One that
+ * must wait puts its waiter in a queue, and goes on from that waiter's completion. So cancelling
+ * is the same everywhere: take the waiter out, and complete it.
  */
 #pragma once
 
 #include "cache/internal.h"
 
 enum request_step {
+    STEP_ORDER,   /* wait for older writes that overlap it */
     STEP_PACE,    /* wait for the volume's limits */
     STEP_WORK,    /* read, or put the data in the write cache */
     STEP_THROUGH, /* wait for the destage, on a write-through volume */
@@ -16,14 +18,24 @@ enum request_step {
 };
 
 struct request_state {
-    struct journal_waiter waiter; /* its link also serves for every other wait */
+    struct waiter waiter;
     struct volume *volume;
-    uint64_t cursor; /* the offset that the step has reached */
-    uint64_t began_ns, due_ns;
-    _Atomic unsigned pending; /* of a read: tracks that it waits for, and one while it starts */
-    _Atomic int error;
+    struct volume_claim claim; /* of a write: listed from its first wait to the end of its work */
+    uint64_t cursor;           /* the offset that the step has reached */
+    uint64_t began_ns;
+    uint64_t answer_ns;        /* the throttle holds the answer back until then */
+    uint64_t through_position; /* of the journal, once its data was in */
+
+    /* While it waits for stages. Its own waiter is in no queue then. */
+    struct stage_waiter *misses; /* the context of each one's completion is the request */
+    unsigned miss_count;
+    _Atomic unsigned holds; /* on `misses`: one for each, and one for whoever walks them */
+    _Atomic int miss_error;
+
     enum request_step step;
-    bool waited_for_space; /* it has had its turn in the queue for space */
+    bool is_own; /* the cache's, so no limit applies */
+    bool waited_for_limits;
+    bool waited_for_space; /* it has been through the queue for space */
     bool last_chance;      /* no more space will come back */
 };
 
@@ -33,12 +45,6 @@ _Static_assert(sizeof(struct request_state) <= sizeof((struct volume_request *)0
 static inline struct request_state *request_state(struct volume_request *request)
 {
     return (struct request_state *)(void *)request->state;
-}
-
-static inline struct volume_request *request_of_link(struct list *link)
-{
-    return container_of(container_of(link, struct request_state, waiter.link),
-                        struct volume_request, state);
 }
 
 static inline uint64_t request_end(const struct volume_request *request)
@@ -52,10 +58,12 @@ static inline uint64_t request_end(const struct volume_request *request)
  */
 #define REQUEST_WAITS (-EINPROGRESS)
 
-/* Advances a request that waited, and answers it if that finishes it. The caller holds no lock. */
-void request_resume(struct volume_request *request);
-/* The same, for a step that has ended with `error` meanwhile. */
-void request_end_step(struct volume_request *request, int error);
+/* Readies the request for a wait, after which `then` runs. Its context is the request. */
+struct waiter *request_prepare_wait(struct volume_request *request,
+                                    void (*then)(struct completion *completion));
+/* Two ways to go on after a wait. If that ended with an error, both fail the request. */
+void request_repeat_step(struct completion *completion);
+void request_end_step(struct completion *completion);
 
 /* The work of each operation. */
 int read_work(struct volume_request *request);

@@ -2,9 +2,7 @@
 #include "base/clock.h"
 #include "cache/destage/reclaim.h"
 #include "cache/modified/write_queue.h"
-#include "cache/request/hit.h"
-#include "cache/scheduler.h"
-#include "cache/stage/stage.h"
+#include "cache/request/miss.h"
 
 /* After this many, a long request moves to the scheduler's thread and frees its loop. */
 #define STEPS_AT_ONCE 128
@@ -129,7 +127,7 @@ static int put(struct volume_request *request, struct instance *instance, uint64
     uint64_t delay_ns =
         write_queue_note_write(queue, track, &place, run, overwrites, state->began_ns);
     if (delay_ns)
-        state->due_ns = clock_now_ns() + delay_ns;
+        state->answer_ns = clock_now_ns() + delay_ns;
 
     struct ram_shard *shard = instance_shard_of(instance, id);
     mutex_lock(&shard->lock);
@@ -232,13 +230,49 @@ static int zero_next(struct volume_request *request)
     return result;
 }
 
-static int wait_for_turn(struct volume_request *request, uint64_t turn)
+static int wait_for_room(struct volume_request *request, uint64_t seen)
 {
-    struct storage *storage = request_state(request)->volume->storage;
-    if (storage->interrupted)
+    struct scheduler *scheduler = request_state(request)->volume->storage->scheduler;
+
+    if (scheduler_is_interrupted(scheduler))
         return -ESHUTDOWN;
-    scheduler_wait_for_turn(storage->scheduler, request, turn);
+    scheduler_wait_for_room(scheduler, request_prepare_wait(request, request_repeat_step), seen);
     return REQUEST_WAITS;
+}
+
+static void after_space(struct completion *completion)
+{
+    struct request_state *state = request_state(completion->context);
+
+    state->waited_for_space = true;
+    state->last_chance = completion->error == -ENOSPC;
+    if (state->last_chance)
+        completion->error = 0;
+    request_repeat_step(completion);
+}
+
+static int wait_for_space(struct volume_request *request)
+{
+    struct request_state *state = request_state(request);
+    struct reclaimer *reclaimer = state->volume->storage->reclaimer;
+
+    if (!state->last_chance)
+        return reclaimer_wait_for_space(reclaimer, request_prepare_wait(request, after_space));
+    reclaimer_note_refusal(reclaimer, state->volume->name);
+    return -ENOSPC;
+}
+
+/* 0 if they are in RAM already. */
+static int stage_old_contents(struct volume_request *request)
+{
+    struct stage_builder builder;
+
+    stage_builder_init_for(&builder, request_state(request)->volume, IO_CLIENT, 1);
+    misses_begin(request, 1, request_repeat_step);
+    miss_stage(request, 0, next_part(request), &builder,
+               (struct miss_plan){.arrival = ARRIVAL_RANDOM});
+    stage_launch(&builder);
+    return misses_await(request);
 }
 
 int write_work(struct volume_request *request)
@@ -248,25 +282,25 @@ int write_work(struct volume_request *request)
 
     for (unsigned steps = 0; state->cursor < request_end(request); steps++) {
         if (steps == STEPS_AT_ONCE) {
-            scheduler_resume_soon(storage->scheduler, request);
+            scheduler_complete(storage->scheduler,
+                               request_prepare_wait(request, request_repeat_step), 0);
             return REQUEST_WAITS;
         }
-        uint64_t turn = scheduler_turn(storage->scheduler);
+        uint64_t seen = scheduler_announcements(storage->scheduler);
         int result = request->operation == VOLUME_ZERO ? zero_next(request)
                                                        : write_part(request, next_part(request));
         if (result == -EAGAIN)
-            return wait_for_turn(request, turn);
+            return wait_for_room(request, seen);
         if (result == -ENOSPC)
-            return reclaimer_wait_for_space(storage->reclaimer, request);
+            return wait_for_space(request);
         if (result == NEEDS_OLD_CONTENTS) {
-            struct track_part part = next_part(request);
-            read_stage_for_edit(request, part.offset, part.length);
-            return REQUEST_WAITS;
+            result = stage_old_contents(request);
+        } else if (!result && state->waited_for_space) {
+            state->last_chance = false;
+            reclaimer_note_progress(storage->reclaimer);
         }
         if (result)
             return result;
-        if (state->waited_for_space)
-            reclaimer_note_progress(storage->reclaimer, request);
     }
     return 0;
 }
@@ -276,20 +310,20 @@ int write_through_work(struct volume_request *request)
     struct request_state *state = request_state(request);
     struct volume *volume = state->volume;
     struct storage *storage = volume->storage;
-    uint64_t turn = scheduler_turn(storage->scheduler);
+    uint64_t seen = scheduler_announcements(storage->scheduler);
     uint64_t end = divide_up(request_end(request), TRACK_BYTES);
     int result = 0;
 
-    if (!state->waiter.position)
-        state->waiter.position = journal_get_state(storage->journal).client_head;
+    if (!state->through_position)
+        state->through_position = journal_get_state(storage->journal).client_head;
     for (uint64_t track = request->offset / TRACK_BYTES; track < end && result != -EIO; track++) {
         SCOPED_CATALOG_READ(storage->catalog);
         track = catalog_find_difference(volume->map, NULL, track, end, true);
         int hurried = track < end ? write_queue_hurry(storage->write_cache,
                                                       catalog_find_track(volume->map, track),
-                                                      state->waiter.position)
+                                                      state->through_position)
                                   : 0;
         result = hurried ? hurried : result;
     }
-    return result == -EAGAIN ? wait_for_turn(request, turn) : result;
+    return result == -EAGAIN ? wait_for_room(request, seen) : result;
 }

@@ -12,18 +12,19 @@ struct stage {
     unsigned rank; /* of all its tracks */
     uint32_t stream;
     bool bypasses_log;
+    bool is_gated; /* it waits at its gate, whose lock guards this */
+    _Atomic unsigned waiter_count;
     uint8_t *buffer;
     size_t count, capacity;
     struct stage_track tracks[];
 };
 
-void stage_builder_init(struct stage_builder *builder, struct volume *volume, enum io_class class,
-                        size_t expected_tracks)
+void stage_builder_init(struct stage_builder *builder, struct instance *instance,
+                        enum io_class class, size_t expected_tracks)
 {
     *builder = (struct stage_builder){
-        .instance = volume->instance,
+        .instance = instance,
         .class = class,
-        .bypasses_log = volume->caching == CACHING_NO_SSD,
         .expected_tracks = expected_tracks,
     };
     list_init(&builder->stages);
@@ -56,6 +57,7 @@ struct stage_track *stage_add(struct stage_builder *builder, struct ram_shard *s
     struct stage_track *track = &stage->tracks[stage->count++];
 
     builder->expected_tracks -= builder->expected_tracks > 0;
+    track->stage = stage;
     track->wanted = wanted;
     track->arrival = arrival;
     list_init(&track->waiters);
@@ -73,9 +75,55 @@ bool stage_add_ahead(struct stage_builder *builder, uint64_t id, enum arrival ar
     return true;
 }
 
-struct waiter_lists {
-    struct list finished, unserved;
-};
+/* Needs the catalog's and the shard's lock. False if RAM lacks what the waiter's range is now. */
+static bool serve(struct stage_waiter *waiter, struct ram_shard *shard, uint64_t id)
+{
+    const struct ram_track *track =
+        ram_find_whole(shard, id, sectors_of_bytes(waiter->offset, waiter->length));
+
+    if (!track || catalog_find_track(waiter->map, waiter->offset / TRACK_BYTES) != id)
+        return false;
+    if (waiter->data)
+        ram_copy_bytes(track, waiter->offset % TRACK_BYTES, waiter->length, waiter->data);
+    return true;
+}
+
+int stage_enlist(struct stage_builder *builder, struct stage_waiter *waiter, bool whole_track,
+                 uint8_t guess, enum arrival arrival)
+{
+    sector_mask wanted = sectors_of_bytes(waiter->offset, waiter->length);
+
+    if (waiter->waiter.cancelled)
+        return -ECANCELED;
+    SCOPED_CATALOG_READ(builder->instance->storage->catalog);
+    uint64_t id = catalog_find_track(waiter->map, waiter->offset / TRACK_BYTES);
+    if (id == TRACK_ID_NONE) {
+        if (waiter->data)
+            memset(waiter->data, 0, waiter->length);
+        return 0;
+    }
+    if (!waiter->narrow)
+        wanted = whole_track ? ALL_SECTORS : sectors_widen_to_segments(wanted);
+
+    struct ram_shard *shard = instance_shard_of(builder->instance, id);
+    SCOPED_LOCK(&shard->lock);
+    if (serve(waiter, shard, id)) {
+        shard->counts.ram_hit_bytes += waiter->length;
+        return 0;
+    }
+    struct staging *staging = ram_find_staging(shard, id);
+    struct stage_track *track = staging ? container_of(staging, struct stage_track, staging)
+                                        : stage_add(builder, shard, id, wanted, arrival);
+    if (!staging) {
+        track->asked = segments_touched(sectors_of_bytes(waiter->offset, waiter->length));
+        track->guess = guess;
+    }
+    if (!waiter_append(&track->waiters, &waiter->waiter, &shard->lock))
+        return -ECANCELED;
+    waiter->stage = track->stage;
+    waiter->stage->waiter_count++;
+    return -EINPROGRESS;
+}
 
 static struct ram_track *put_in_ram(const struct stage *stage, size_t index, bool modified)
 {
@@ -106,7 +154,7 @@ static void note_waiters(struct ram_shard *shard, const struct stage_track *trac
     if (track->guess)
         node->guess = track->guess;
     list_for_each (link, &track->waiters) {
-        const struct stage_waiter *waiter = container_of(link, struct stage_waiter, link);
+        const struct stage_waiter *waiter = container_of(link, struct stage_waiter, waiter.link);
         uint16_t segments =
             segments_touched(sectors_of_bytes(waiter->offset, waiter->length) & track->wanted);
         if (node->unread)
@@ -115,7 +163,8 @@ static void note_waiters(struct ram_shard *shard, const struct stage_track *trac
     }
 }
 
-static void install(struct stage *stage, size_t index, struct waiter_lists *lists)
+/* Moves the track's waiters to `ended`, each with its result. */
+static void install(struct stage *stage, size_t index, struct list *ended)
 {
     struct stage_track *track = &stage->tracks[index];
     const struct fetch_track *fetched = &stage->fetch.tracks[index];
@@ -131,22 +180,21 @@ static void install(struct stage *stage, size_t index, struct waiter_lists *list
     if (cached)
         note_waiters(shard, track, &cached->node);
 
-    for (struct list *link; (link = list_pop(&track->waiters));) {
-        struct stage_waiter *waiter = container_of(link, struct stage_waiter, link);
+    for (struct waiter *next; (next = waiter_pop(&track->waiters));) {
+        struct stage_waiter *waiter = container_of(next, struct stage_waiter, waiter);
         sector_mask needed = sectors_of_bytes(waiter->offset, waiter->length);
-
-        if (read_serve_waiter(waiter, shard, fetched->id)) {
+        if (serve(waiter, shard, fetched->id)) {
             *(fetched->from_rank ? &shard->counts.miss_bytes : &shard->counts.ssd_hit_bytes) +=
                 waiter->length;
-            list_append(&lists->finished, link);
+            next->completion.error = 0;
         } else if (fetched->error == -EIO && stage->count == 1 && track->wanted == needed &&
                    !track->staging.outdated) {
-            waiter->error = -EIO;
-            list_append(&lists->finished, link);
+            next->completion.error = -EIO;
         } else {
             waiter->narrow |= fetched->error == -EIO;
-            list_append(&lists->unserved, link);
+            next->completion.error = -EAGAIN;
         }
+        list_append(ended, &next->link);
     }
     ram_make_room(shard);
 }
@@ -188,6 +236,7 @@ static void leave_gate(struct stage *stage)
         if (!pass_gate(next))
             break;
         list_remove(&next->link);
+        next->is_gated = false;
         gate->waiting_tracks -= next->count;
         workers_post(instance->storage->workers, &next->job, begin);
     }
@@ -198,21 +247,34 @@ static void leave_gate(struct stage *stage)
 static void on_fetched(struct fetch *fetch)
 {
     struct stage *stage = container_of(fetch, struct stage, fetch);
-    struct waiter_lists lists;
+    struct list ended;
 
-    list_init(&lists.finished);
-    list_init(&lists.unserved);
+    list_init(&ended);
     for (size_t i = 0; i < stage->count; i++) {
-        install(stage, i, &lists);
-        for (struct list *link; (link = list_pop(&lists.finished));)
-            read_finish_waiter(container_of(link, struct stage_waiter, link));
+        install(stage, i, &ended);
+        for (struct list *link; (link = list_pop(&ended));) {
+            struct completion *completion = &waiter_of_link(link)->completion;
+            completion_finish(completion, completion->error);
+        }
     }
     scratch_give(stage->buffer, stage->count * TRACK_BYTES);
     free(fetch->tracks);
-    for (struct list *link; (link = list_pop(&lists.unserved));)
-        read_retry_waiter(container_of(link, struct stage_waiter, link));
     leave_gate(stage);
     free(stage);
+}
+
+static void list_fetch_tracks(struct stage *stage)
+{
+    stage->fetch.tracks = must_calloc(stage->count, sizeof *stage->fetch.tracks);
+    stage->fetch.count = stage->count;
+    for (size_t i = 0; i < stage->count; i++)
+        stage->fetch.tracks[i] = (struct fetch_track){
+            .id = stage->tracks[i].staging.by_id.key,
+            .wanted = stage->tracks[i].wanted,
+            .data = stage->buffer ? stage->buffer + i * TRACK_BYTES : NULL,
+            .instance = stage->instance,
+            .error = -ECANCELED, /* until the fetch says otherwise */
+        };
 }
 
 static void begin(struct job *job)
@@ -220,17 +282,47 @@ static void begin(struct job *job)
     struct stage *stage = container_of(job, struct stage, job);
 
     stage->buffer = scratch_take(stage->count * TRACK_BYTES);
-    stage->fetch.tracks = must_calloc(stage->count, sizeof *stage->fetch.tracks);
-    stage->fetch.count = stage->count;
+    list_fetch_tracks(stage);
     stage->fetch.done = on_fetched;
-    for (size_t i = 0; i < stage->count; i++)
-        stage->fetch.tracks[i] = (struct fetch_track){
-            .id = stage->tracks[i].staging.by_id.key,
-            .wanted = stage->tracks[i].wanted,
-            .data = stage->buffer + i * TRACK_BYTES,
-            .instance = stage->instance,
-        };
     fetch_start(&stage->fetch);
+}
+
+/* Ends it with nothing fetched. Waiters that have come meanwhile ask again. */
+static void end_unwanted(struct job *job)
+{
+    struct stage *stage = container_of(job, struct stage, job);
+
+    list_fetch_tracks(stage);
+    on_fetched(&stage->fetch);
+}
+
+/* Or clients that give up on a hung disk could pile up stages without bound. */
+static void drop_if_gated(struct stage *stage)
+{
+    struct stage_gate *gate = gate_of(stage);
+
+    SCOPED_LOCK(&stage->instance->gate_lock);
+    if (!stage->is_gated)
+        return;
+    list_remove(&stage->link);
+    stage->is_gated = false;
+    gate->waiting_tracks -= stage->count;
+    gate->running_tracks += stage->count;
+    stage->instance->running_stages++;
+    workers_post(stage->instance->storage->workers, &stage->job, end_unwanted);
+}
+
+bool stage_withdraw(struct stage_waiter *waiter)
+{
+    /* While this is held the track cannot be installed, so the stage cannot end. */
+    struct mutex *shard_lock = waiter_cancel_and_lock(&waiter->waiter);
+
+    if (!shard_lock)
+        return false;
+    if (--waiter->stage->waiter_count == 0 && waiter->stage->fetch.class == IO_CLIENT)
+        drop_if_gated(waiter->stage);
+    mutex_unlock(shard_lock);
+    return true;
 }
 
 static bool enter_gate(struct stage *stage)
@@ -240,6 +332,7 @@ static bool enter_gate(struct stage *stage)
     if (list_is_empty(&gate->waiting) && pass_gate(stage))
         return true;
     list_append(&gate->waiting, &stage->link);
+    stage->is_gated = true;
     gate->waiting_tracks += stage->count;
     return false;
 }

@@ -4,23 +4,27 @@
  */
 #pragma once
 
-#include "cache/request/request.h"
+#include "base/waiter.h"
 #include "cache/stage/fetch.h"
 
 #define STAGE_TRACKS_MAX 128U
 
+/* Completes with 0, -EIO, or -EAGAIN if the stage did not bring its range and it must ask again. */
 struct stage_waiter {
-    struct list link;
-    struct job job;
-    struct volume_request *request;
+    struct waiter waiter;
+    const struct catalog_volume *map;
     uint64_t offset; /* in the volume; the range lies within one track */
     uint32_t length;
+    uint8_t *data; /* gets a copy of the range; may be NULL */
+
+    /* The stage's own. */
+    struct stage *stage;
     bool narrow; /* a wider stage failed, so the next asks for nothing else */
-    int error;
 };
 
 struct stage_track {
     struct staging staging;
+    struct stage *stage;
     struct list waiters; /* guarded by its shard's lock */
     sector_mask wanted;
     enum arrival arrival;
@@ -38,8 +42,8 @@ struct stage_builder {
     struct list stages;
 };
 
-void stage_builder_init(struct stage_builder *builder, struct volume *volume, enum io_class class,
-                        size_t expected_tracks);
+void stage_builder_init(struct stage_builder *builder, struct instance *instance,
+                        enum io_class class, size_t expected_tracks);
 /* Needs the catalog's and the shard's lock. The track is not being staged. */
 struct stage_track *stage_add(struct stage_builder *builder, struct ram_shard *shard, uint64_t id,
                               sector_mask wanted, enum arrival arrival);
@@ -53,10 +57,11 @@ void prestage(struct volume *volume, uint64_t first, uint64_t count, uint32_t st
 /* What is being prestaged from the id's rank, or waits to be. Needs the catalog's read lock. */
 unsigned prestage_backlog_tracks(struct instance *instance, uint64_t id);
 
-/* In read.c. Needs the catalog's and the shard's lock; false if the waiter must try again. */
-bool read_serve_waiter(struct stage_waiter *waiter, struct ram_shard *shard, uint64_t id);
-/* With no lock held: these two finish with a waiter, or send it round again, and free it. */
-void read_finish_waiter(struct stage_waiter *waiter);
-void read_retry_waiter(struct stage_waiter *waiter);
-/* Brings the sectors of a write that needs their old contents into RAM, then resumes the write. */
-void read_stage_for_edit(struct volume_request *request, uint64_t offset, uint32_t length);
+/*
+ * Joins the stage that is bringing the waiter's track, or adds the track to the builder. Gives
+ * -EINPROGRESS, -ECANCELED, or 0 if the range needs no stage after all. The caller holds no lock.
+ */
+int stage_enlist(struct stage_builder *builder, struct stage_waiter *waiter, bool whole_track,
+                 uint8_t guess, enum arrival arrival);
+/* As waiter_cancel(). A client's stage that loses its last waiter before it begins is dropped. */
+bool stage_withdraw(struct stage_waiter *waiter);

@@ -36,6 +36,7 @@ bool iscsi_task_try_hit(struct iscsi_task *task)
 static void finish_steps(struct iscsi_task *task)
 {
     struct iscsi_session *session = task->session;
+    iscsi_steps_end(task);
     if (task->command.action != SCSI_DO_READ || task->outcome || task->abort) {
         iscsi_task_finish(task);
         return;
@@ -64,7 +65,8 @@ static void take_step(struct iscsi_task *task)
     task->request.done = request_done;
     task->request.context = task;
     bool is_empty = task->request.length == 0 && task->request.operation != VOLUME_FLUSH;
-    if (is_empty || volume_submit(task->session->nexus.volume, &task->request)) {
+    task->is_submitted = !is_empty && !volume_submit(task->session->nexus.volume, &task->request);
+    if (!task->is_submitted) {
         if (iscsi_step_is_last(task)) {
             iscsi_step_complete(task);
             finish_steps(task);
@@ -80,6 +82,8 @@ static void land(struct loop_task *landing)
     struct iscsi_task *task = container_of(landing, struct iscsi_task, landing);
     struct connection *connection = task->session->connection;
     bool is_last = iscsi_step_is_last(task);
+
+    task->is_submitted = false;
     iscsi_step_complete(task);
     if (!is_last && connection_is_closing(connection))
         task->abort = ABORT_SILENTLY;

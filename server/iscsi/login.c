@@ -116,7 +116,15 @@ static void finish_joining(struct iscsi_sweep *sweep)
     connection_release(session->connection);
 }
 
-/* An initiator that logs in again sends its unanswered writes anew. The old ones must land first.
+static void on_elders_caught_up(struct completion *completion)
+{
+    struct iscsi_session *session = completion->context;
+    iscsi_sweep_seal(&session->joining);
+}
+
+/*
+ * An initiator that logs in again sends its unanswered writes anew, so the old ones must not land
+ * after them. Under the same ISID they are aborted. Under another, they reach the volume first.
  */
 static void join(struct iscsi_session *session)
 {
@@ -143,7 +151,9 @@ static void join(struct iscsi_session *session)
     session->phase = PHASE_JOINING;
     connection_established(session->connection, volume_name(nexus->volume), login->initiator.text);
     connection_hold(session->connection);
-    iscsi_sweep_seal(&session->joining);
+    session->elders_caught_up =
+        (struct completion){.done = on_elders_caught_up, .context = session};
+    connection_await_elders(session->connection, &session->elders_caught_up);
 }
 
 void iscsi_take_login(struct iscsi_session *session, const uint8_t *request, const uint8_t *data)

@@ -18,6 +18,12 @@ static void open_session(struct connection *connection)
     iscsi_begin_login(session);
 }
 
+static void abandon_session(struct connection *connection, bool client_left)
+{
+    (void)client_left;
+    iscsi_tasks_abort(connection_session(connection), ABORT_SILENTLY);
+}
+
 static void close_session(struct connection *connection)
 {
     struct iscsi_session *session = connection_session(connection);
@@ -240,5 +246,6 @@ const struct net_protocol iscsi_protocol = {
     .receive = receive,
     .payload = take_payload,
     .timer = check_for_stall,
+    .abandon = abandon_session,
     .close = close_session,
 };

@@ -58,6 +58,7 @@ struct iscsi_session {
 
     struct iscsi_login login; /* holds the parameters for good */
     struct iscsi_sweep joining;
+    struct completion elders_caught_up;
     uint8_t login_response[ISCSI_HEADER_BYTES];
     struct encoder login_reply;
     struct iscsi_exchange exchange;

@@ -61,10 +61,41 @@ static uint64_t count_steps(struct iscsi_task *task)
     }
 }
 
+/* All steps of a write take their place in the volume's order now. */
+static void claim_range(struct iscsi_task *task)
+{
+    uint64_t start = UINT64_MAX, end = 0;
+
+    if (task->command.action == SCSI_DO_WRITE_SAME) {
+        start = task->command.offset;
+        end = start + task->command.length;
+    }
+    for (uint64_t i = 0; task->command.action == SCSI_DO_UNMAP && i < task->step_count; i++) {
+        uint64_t offset, length;
+        scsi_unmap_range(task->data, i, &offset, &length);
+        if (length) {
+            start = min_u64(start, offset);
+            end = max_u64(end, offset + length);
+        }
+    }
+    if (start >= end)
+        return;
+    task->claim = (struct volume_claim){.offset = start, .length = end - start};
+    volume_claim(task->session->nexus.volume, &task->claim);
+}
+
+void iscsi_steps_end(struct iscsi_task *task)
+{
+    if (task->claim.length)
+        volume_release_claim(task->session->nexus.volume, &task->claim);
+}
+
 bool iscsi_steps_begin(struct iscsi_task *task)
 {
     task->step = 0;
     task->step_count = count_steps(task);
+    if (task->step_count > 1)
+        claim_range(task);
     return task->step_count > 0;
 }
 
@@ -97,6 +128,7 @@ void iscsi_step_prepare(struct iscsi_task *task)
     request->offset = command->offset;
     request->length = command->length;
     request->data = task->data;
+    request->claim = task->claim.length ? &task->claim : NULL;
     request->error = 0;
 
     switch (command->action) {
@@ -181,6 +213,8 @@ void iscsi_step_complete(struct iscsi_task *task)
         break;
     case -EROFS:
         task->outcome = SCSI_WRITE_PROTECTED;
+        break;
+    case -ECANCELED: /* the task is aborted already */
         break;
     case -ESHUTDOWN: /* an error would reach the guest; what is unanswered is sent again */
         task->abort = ABORT_SILENTLY;

@@ -224,9 +224,25 @@ enum start {
     START_ANSWERED,
 };
 
+/*
+ * A write that waits here with all its data has no place in the volume's order yet. If somebody has
+ * logged in meanwhile, that may be its own initiator, which has given this session up and written
+ * on. So the write is refused in a way that makes an initiator that is still there send it again.
+ */
+static void check_not_overtaken(struct iscsi_task *task)
+{
+    const struct scsi_command *command = &task->command;
+
+    if (command->access == SCSI_ACCESS_WRITE &&
+        task->transfer.burst_end >= command->data_out_bytes &&
+        task->logins_seen != task->session->nexus.later_logins)
+        iscsi_task_fail(task, SCSI_TASK_SET_FULL);
+}
+
 static enum start start(struct iscsi_task *task)
 {
     check_access(task);
+    check_not_overtaken(task);
     if (task->outcome)
         return START_BEGUN;
     if (task->transfer.burst_end == 0 && iscsi_task_try_hit(task))
@@ -313,6 +329,7 @@ static struct iscsi_task *new_task(struct iscsi_session *session, const uint8_t 
     struct iscsi_task *task = spare ? task_of(spare) : must_calloc(1, sizeof *task);
     memset(task, 0, offsetof(struct iscsi_task, step));
     task->session = session;
+    task->logins_seen = session->nexus.later_logins;
     memcpy(task->header, header, ISCSI_HEADER_BYTES);
     list_append(&session->tasks, &task->link);
     session->task_count++;
@@ -386,6 +403,8 @@ void iscsi_task_abort(struct iscsi_task *task, enum iscsi_abort how)
     if (task->state == TASK_RUNNING) {
         session->awaited_count += !task->is_awaited;
         task->is_awaited = true;
+        if (task->is_submitted)
+            volume_cancel(&task->request);
     } else if (task->state != TASK_SWEEPING) {
         session->progressed = true; /* it may never get the data that it is owed */
         iscsi_task_fail(task, SCSI_TASK_ABORTED);

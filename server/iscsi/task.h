@@ -36,8 +36,12 @@ struct iscsi_task {
     uint8_t header[ISCSI_HEADER_BYTES];
     enum iscsi_task_state state;
     enum iscsi_abort abort;
-    bool is_awaited; /* counted in the session's `awaited_count` */
+    bool is_awaited;      /* counted in the session's `awaited_count` */
+    bool is_submitted;    /* its request is with the volume */
+    unsigned logins_seen; /* the nexus's `later_logins` when it came */
     scsi_outcome outcome;
+    struct volume_claim claim; /* of a write in several steps; else its length is 0 */
+
     struct scsi_command command;
     struct iscsi_data_out transfer;
     uint32_t needed_bytes; /* of data out, as the CDB has it */

@@ -130,9 +130,11 @@ static bool join(struct iscsi_unit *unit, struct iscsi_nexus *nexus, struct iscs
     SCOPED_LOCK(&unit->lock);
     if (unit->unreadable)
         return false;
-    list_for_each (node, &unit->nexuses)
+    list_for_each (node, &unit->nexuses) {
+        nexus_of(node)->later_logins++;
         if (strcmp(nexus_of(node)->port, nexus->port) == 0)
             iscsi_sweep_add(replaced, nexus_of(node));
+    }
     nexus->unit = unit;
     nexus->attentions = SCSI_ATTENTION_NEW_NEXUS;
     nexus->access = access_of(unit, nexus);

@@ -27,6 +27,7 @@ struct iscsi_nexus {
     /* Read by the session's loop with no lock. Only that loop takes attentions away. */
     _Atomic unsigned attentions;
     _Atomic unsigned modes;
+    _Atomic unsigned later_logins; /* to the unit, since its own */
     _Atomic enum scsi_access access;
 };
 

@@ -120,6 +120,8 @@ static void piece_finish(struct session *session, struct piece *piece)
 
     if (piece->request.data)
         session->piece_bytes -= piece->request.length;
+    if (piece->request.error == -ECANCELED)
+        piece->request.error = -ESHUTDOWN; /* which is left unanswered */
     if (piece->request.error && !command->verdict.error)
         command->verdict = nbd_verdict_of(piece->request.error);
     if (piece->request.operation == VOLUME_READ)
@@ -133,6 +135,7 @@ static void finish_on_loop(struct loop_task *task)
     struct piece *piece = container_of(task, struct piece, task);
     struct connection *connection = piece->request.context;
 
+    list_remove(&piece->link);
     piece_finish(connection_session(connection), piece);
     connection_release(connection);
 }
@@ -184,7 +187,16 @@ void piece_submit(struct session *session, struct piece *piece)
         return;
     }
     connection_hold(session->connection);
+    list_append(&session->submitted, &piece->link);
     command_settle(session, piece->command);
+}
+
+/* The newest first, so that none is let through by the end of an older one. */
+void pieces_cancel(struct session *session)
+{
+    for (struct list *link = session->submitted.previous; link != &session->submitted;
+         link = link->previous)
+        volume_cancel(&container_of(link, struct piece, link)->request);
 }
 
 void commands_discard(struct session *session)

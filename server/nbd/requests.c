@@ -85,16 +85,39 @@ void requests_take_payload(struct session *session)
     }
 }
 
-static void take_request(struct session *session, const uint8_t *data)
+static void on_elders_caught_up(struct completion *completion)
+{
+    struct session *session = completion->context;
+    session->elders = ELDERS_CAUGHT_UP;
+}
+
+static bool may_write(struct session *session)
+{
+    if (session->elders == ELDERS_NOT_ASKED) {
+        session->elders = ELDERS_AWAITED;
+        session->elders_completion =
+            (struct completion){.done = on_elders_caught_up, .context = session};
+        connection_await_elders(session->connection, &session->elders_completion);
+    }
+    return session->elders == ELDERS_CAUGHT_UP;
+}
+
+/* False if it has to wait. */
+static bool take_request(struct session *session, const uint8_t *data)
 {
     struct nbd_request request;
 
-    if (!nbd_request_parse(data, &request))
+    if (!nbd_request_parse(data, &request)) {
         connection_abort(session->connection, "it sent garbage in place of a request");
-    else if (request.command == NBD_DISCONNECT)
+    } else if (request.command == NBD_DISCONNECT) {
+        session->disconnecting = true;
         connection_finish(session->connection);
-    else
+    } else if (nbd_request_modifies(&request) && !may_write(session)) {
+        return false;
+    } else {
         begin_request(session, &request);
+    }
+    return true;
 }
 
 size_t requests_receive(struct session *session, const uint8_t *data, size_t length)
@@ -121,7 +144,8 @@ size_t requests_receive(struct session *session, const uint8_t *data, size_t len
             connection_wake(connection);
             break;
         } else {
-            take_request(session, data + at);
+            if (!take_request(session, data + at))
+                break;
             at += NBD_REQUEST_BYTES;
         }
     }

@@ -22,6 +22,7 @@ static void on_open(struct connection *connection)
 
     session->connection = connection;
     list_init(&session->commands);
+    list_init(&session->submitted);
     session->handshake = must_calloc(1, sizeof *session->handshake);
     nbd_handshake_start(session->handshake, &exports_host, session,
                         tls_of_mode[connection_tls_mode(connection)]);
@@ -111,6 +112,14 @@ static void on_stop(struct connection *connection)
     connection_wake(connection);
 }
 
+static void on_abandon(struct connection *connection, bool client_left)
+{
+    struct session *session = connection_session(connection);
+
+    if (!(client_left && session->disconnecting))
+        pieces_cancel(session);
+}
+
 static void on_close(struct connection *connection)
 {
     struct session *session = connection_session(connection);
@@ -128,5 +137,6 @@ const struct net_protocol nbd_protocol = {
     .payload = on_payload,
     .timer = on_timer,
     .stop = on_stop,
+    .abandon = on_abandon,
     .close = on_close,
 };

@@ -29,6 +29,7 @@ struct command {
 struct piece {
     struct volume_request request;
     struct loop_task task;
+    struct list link; /* in the session's `submitted` */
     struct command *command;
 };
 
@@ -42,11 +43,21 @@ struct session {
     bool structured;
     bool read_only; /* as the client was told */
     bool stopping;
+    bool disconnecting; /* the client has asked for it, so its requests are still to be carried out
+                         */
+    /* Its first write waits for older connections, which may hold writes that it repeats. */
+    enum {
+        ELDERS_NOT_ASKED,
+        ELDERS_AWAITED,
+        ELDERS_CAUGHT_UP
+    } elders;
+    struct completion elders_completion;
 
     struct list commands;
     unsigned command_count;
     struct command *current;
     struct piece *receiving; /* waits for its payload */
+    struct list submitted;   /* pieces that are with the volume */
     unsigned piece_count;
     size_t piece_bytes; /* in their buffers */
     union slot *spare_slots;
@@ -75,6 +86,7 @@ uint32_t command_next_length(struct session *session, uint32_t most);
 struct piece *piece_create(struct session *session, enum volume_operation operation,
                            uint32_t length);
 void piece_submit(struct session *session, struct piece *piece);
+void pieces_cancel(struct session *session);
 void commands_free_spares(struct session *session);
 /* The connection has gone, and no piece is with the volume. */
 void commands_discard(struct session *session);

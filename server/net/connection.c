@@ -305,6 +305,7 @@ void connection_abort(struct connection *connection, const char *reason)
 
 void connection_fail(struct connection *connection, int code)
 {
+    connection->client_left |= code == -ECONNRESET || code == -EPIPE;
     if (code == -EPROTO)
         connection_abort(connection, "a TLS record was damaged or out of place");
     else
@@ -323,7 +324,7 @@ static void close_session(struct connection *connection)
 
 static void destroy(struct connection *connection)
 {
-    assert(connection->held_bytes == 0);
+    assert(connection->held_bytes == 0 && list_is_empty(&connection->watches));
     list_remove(&connection->thread_link);
     list_remove(&connection->due_link);
     list_remove(&connection->starved_link);
@@ -385,6 +386,16 @@ static void exchange(struct connection *connection)
         connection_wake(connection);
 }
 
+static void abandon_if_ended(struct connection *connection)
+{
+    if (connection->abandoned || connection->session_closed ||
+        (!connection->client_left && connection->state != CONNECTION_ABORTED))
+        return;
+    connection->abandoned = true;
+    if (connection->protocol->abandon)
+        connection->protocol->abandon(connection, connection->client_left);
+}
+
 void connection_take_turn(struct connection *connection)
 {
     connection->in_turn = true;
@@ -393,6 +404,8 @@ void connection_take_turn(struct connection *connection)
     if (connection->state == CONNECTION_OPEN || connection->state == CONNECTION_FINISHING)
         exchange(connection);
     connection->in_turn = false;
+    abandon_if_ended(connection);
+    elders_check(connection);
 
     if (connection->state == CONNECTION_FINISHING && !connection->holds &&
         !connection->output.first && !connection->output.blocked) {
@@ -434,6 +447,7 @@ void connection_open(struct connection *connection)
     connection->deadline_ns = connection->opened_ns + limit_ms * NS_PER_MS;
     list_init(&connection->due_link);
     list_init(&connection->starved_link);
+    list_init(&connection->watches);
     list_append(&thread->connections, &connection->thread_link);
     connection->read_event =
         event_new(events, connection->socket, EV_READ | EV_PERSIST, on_socket_event, connection);

@@ -19,6 +19,7 @@
 
 #include <sys/uio.h>
 
+#include "base/completion.h"
 #include "server/net/access.h"
 #include "server/net/loop.h"
 #include "server/net/net.h"
@@ -51,6 +52,11 @@ struct net_protocol {
     /* The server is stopping. If NULL, connection_finish() is called. */
     void (*stop)(struct connection *connection);
     /*
+     * Nobody will take its replies, so it should cancel what it holds the connection for. Either
+     * the client has left, or connection_abort() was called. Comes once at most. May be NULL.
+     */
+    void (*abandon)(struct connection *connection, bool client_left);
+    /*
      * The last call: no hold is left and all output is sent or discarded, its pages unpinned.
      * Frees the buffers that the protocol still has, an incomplete payload's too.
      */
@@ -81,6 +87,14 @@ void connection_note_progress(struct connection *connection, uint64_t extra_ms);
 /* Ends the handshake's time limit. The texts are for the registry, and may be NULL. */
 void connection_established(struct connection *connection, const char *volume,
                             const char *initiator);
+/*
+ * A client that reconnects may have left requests unread in its old connection, whose end the
+ * server may not have noticed. This completes, on the loop and never inside the call, once each
+ * older connection of the same protocol and volume has been offered and has consumed all that had
+ * reached it by now. One whose client does not take its replies is not waited for. It holds the
+ * connection meanwhile, and ends early if that is abandoned. Once, after connection_established().
+ */
+void connection_await_elders(struct connection *connection, struct completion *completion);
 /* Adds to the registry's count. */
 void connection_count_request(struct connection *connection);
 /*

@@ -6,6 +6,7 @@
  *   registry.c     the list of clients and the figures
  *   net_thread.c   one loop's connections: whose turn it is, and their time limits
  *   connection.c   a connection's life, and its memory
+ *   elders.c       waiting for older connections to take in their input
  *   input.c        from the socket to the protocol
  *   output.c       from the protocol to the socket
  */
@@ -115,7 +116,8 @@ struct connection {
     enum connection_state state;
     enum tls_phase tls_phase;
     bool tls_is_offered; /* until the first byte has come */
-    bool in_turn, session_closed, reading, wants_room;
+    bool in_turn, session_closed, reading, wants_room, client_left;
+    struct list watches; /* of newer connections that wait for its input */
     unsigned holds;
     size_t held_bytes, wanted_bytes;
     struct input input;
@@ -130,6 +132,8 @@ struct connection {
 
     /* Written by the loop alone, read by the registry. */
     _Atomic uint64_t requests, received_bytes, sent_bytes;
+
+    _Atomic bool abandoned;
 
     /* Guarded by the net's lock. */
     struct list client_link;
@@ -183,6 +187,9 @@ void connection_refund(struct connection *connection, size_t bytes);
 bool connection_fits(const struct connection *connection, size_t bytes);
 /* Aborts after a failed system call or TLS operation. A client that just went is not logged. */
 void connection_fail(struct connection *connection, int code);
+
+/* elders.c. Tells those who wait for its input, if they need not any longer. */
+void elders_check(struct connection *elder);
 
 /* input.c */
 void input_take(struct connection *connection);

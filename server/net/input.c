@@ -147,6 +147,7 @@ static void read_and_offer(struct connection *connection)
     ssize_t got =
         direct ? read_socket(connection, parts, 2) : read_socket(connection, parts + 1, 1);
     if (got == 0) {
+        connection->client_left = true;
         connection_finish(connection);
         return;
     }

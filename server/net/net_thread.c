@@ -99,6 +99,7 @@ static void on_tick(evutil_socket_t unused, short what, void *argument)
         struct connection *connection = container_of(node, struct connection, thread_link);
         if (connection->state != CONNECTION_ABORTED)
             check_times(connection, now_ns);
+        elders_check(connection);
     }
     if (++thread->tick_count % TICKS_PER_TRIM == 0)
         buffer_pool_trim(&thread->pool);

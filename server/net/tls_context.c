@@ -8,6 +8,7 @@
 #include "base/memory.h"
 #include "base/text.h"
 #include "server/net/certificates.h"
+#include "server/net/tls_stream.h"
 
 /*
  * In the server's order. AES-128-GCM is the fastest, and a pre-shared key in TLS 1.3 needs SHA-256.
@@ -18,7 +19,6 @@
     "kDHEPSK+AES128+AESGCM:kECDHEPSK+CHACHA20:kDHEPSK+AESGCM:kECDHEPSK+AES:kPSK+AESGCM:"           \
     "ECDHE+AES128+AESGCM:ECDHE+AESGCM:ECDHE+CHACHA20:!aNULL"
 #define SECURITY_LEVEL_MIN 2 /* 112 bits: RSA and Diffie-Hellman of 2048 bits */
-#define READ_AHEAD_BYTES (64 * KIB)
 
 struct tls_context {
     atomic_uint references;
@@ -88,7 +88,7 @@ static bool set_rules(struct tls_context *context)
                                  SSL_OP_CIPHER_SERVER_PREFERENCE | SSL_OP_IGNORE_UNEXPECTED_EOF);
     SSL_CTX_set_mode(ssl, SSL_MODE_RELEASE_BUFFERS);
     SSL_CTX_set_read_ahead(ssl, 1);
-    SSL_CTX_set_default_read_buffer_len(ssl, READ_AHEAD_BYTES);
+    SSL_CTX_set_default_read_buffer_len(ssl, TLS_READ_AHEAD_BYTES);
     if (SSL_CTX_get_security_level(ssl) < SECURITY_LEVEL_MIN)
         SSL_CTX_set_security_level(ssl, SECURITY_LEVEL_MIN);
     return SSL_CTX_set_session_id_context(ssl, (const uint8_t *)"strided", 7) &&

@@ -10,6 +10,7 @@
 #include "server/net/tls_context.h"
 
 #define TLS_RECORD_BYTES (16 * KIB)
+#define TLS_READ_AHEAD_BYTES (64 * KIB)
 #define TLS_BATCH_BYTES (8 * TLS_RECORD_BYTES)
 
 struct tls_stream;

@@ -210,20 +210,10 @@ static void appended_outlives_a_kill_and_synced_a_power_cut(void **state)
     destroy(bench);
 }
 
-struct counted_waiter {
-    struct journal_waiter waiter;
-    struct latch *latch;
-};
-
-static void open_latch(struct journal_waiter *waiter, int error)
-{
-    latch_done(container_of(waiter, struct counted_waiter, waiter)->latch, error);
-}
-
 static void one_write_serves_all_who_wait(void **state)
 {
     struct bench *bench = launch("j0");
-    struct counted_waiter waiters[100];
+    struct waiter waiters[100];
     struct latch latch;
     (void)state;
 
@@ -232,10 +222,9 @@ static void one_write_serves_all_who_wait(void **state)
     latch_init(&latch);
     for (size_t i = 0; i < ARRAY_LENGTH(waiters); i++) {
         append(bench, 1, SEGMENT_BYTES);
-        waiters[i] = (struct counted_waiter){
-            {.position = journal_get_state(bench->journal).head, .done = open_latch}, &latch};
-        latch_add(&latch);
-        assert_int_equal(journal_request_sync(bench->journal, &waiters[i].waiter), -EINPROGRESS);
+        waiters[i] = (struct waiter){.until = journal_get_state(bench->journal).head};
+        latch_expect(&latch, &waiters[i].completion);
+        assert_int_equal(journal_request_sync(bench->journal, &waiters[i]), -EINPROGRESS);
     }
     sim_disk_heal(bench->pool->disks, "j0");
     assert_int_equal(latch_finish(&latch), 0);

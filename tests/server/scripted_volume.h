@@ -25,7 +25,7 @@ static struct volume {
     atomic_int every_error; /* of all requests, and of storing a property */
     char *_Atomic stored;   /* the property ".reservations" */
     char *_Atomic stored_modes;
-    atomic_uint open_count, waiting_count, fua_count, flush_count;
+    atomic_uint open_count, waiting_count, fua_count, flush_count, cancel_count, claim_count;
     _Atomic uint64_t pins, dice;
     struct mutex gate; /* while the test holds it, nothing that left the loop completes */
 } scripted;
@@ -74,6 +74,25 @@ bool volume_submit(struct volume *volume, struct volume_request *request)
     volume->waiting_count++;
     workers_post(volume->workers, (struct job *)request->state, scripted_complete);
     return false;
+}
+
+/* As if it came too late: the request completes when the test lets it. */
+void volume_cancel(struct volume_request *request)
+{
+    (void)request;
+    scripted.cancel_count++;
+}
+
+void volume_claim(struct volume *volume, struct volume_claim *claim)
+{
+    (void)claim;
+    volume->claim_count++;
+}
+
+void volume_release_claim(struct volume *volume, struct volume_claim *claim)
+{
+    (void)claim;
+    volume->claim_count--;
 }
 
 size_t volume_read_pinned(struct volume *volume, uint64_t offset, size_t length,

@@ -69,6 +69,7 @@ static void stop(void)
     iscsi_stop(iscsi);
     assert_int_equal(scripted.open_count, 0);
     assert_int_equal(scripted.pins, 0);
+    assert_int_equal(scripted.claim_count, 0);
 }
 
 static int set_up(void **state)

@@ -40,6 +40,7 @@ static int set_up(void **state)
 {
     (void)state;
     scripted.hit_percent = 50;
+    scripted.cancel_count = 0;
     scripted.bad_offset = NOWHERE;
     scripted.bad_error = -EIO;
     scripted.fence = VOLUME_FENCE_NONE;
@@ -326,6 +327,7 @@ static void a_dropped_client_outlives_its_requests(void **state)
     assert_int_equal(net_drop_client(net, clients->id + 1), -ENOENT);
     assert_int_equal(net_drop_client(net, clients->id), 0);
     raw_await_close(socket);
+    await_that(scripted.cancel_count == 10);
     assert_int_equal(scripted.open_count, 1);
     mutex_unlock(&scripted.gate);
     await_that(scripted.open_count == 0);
