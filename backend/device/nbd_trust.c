@@ -66,6 +66,12 @@ int nbd_trust_check(const char *uri, struct error *error)
             return -ENOKEY;
         has_folder = true;
     }
+    /* libnbd looks at a certificate only if it has a host's name to hold it against. */
+    if (!has_key && (strncmp(uri, "nbds+unix:", 10) == 0 || strncmp(uri, "nbds+vsock:", 11) == 0))
+        return error_set(error, ENOKEY,
+                         "cannot verify the server of %s, since a certificate is checked only over "
+                         "TCP; use tls-psk-file, or connect without TLS",
+                         uri);
     if (!has_key && !has_folder)
         return error_set(error, ENOKEY,
                          "cannot verify the server of %s; add ?tls-certificates=/FOLDER, which "

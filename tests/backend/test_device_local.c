@@ -1,6 +1,7 @@
 /* Real image files. With TEST_BLOCK_DEVICE set, that device too, whose contents are destroyed. */
 #include <fcntl.h>
 #include <signal.h>
+#include <string.h>
 #include <sys/file.h>
 #include <sys/stat.h>
 #include <unistd.h>
@@ -41,16 +42,26 @@ static void files_work_through_the_ring_and_through_threads(void **state)
         exercise_both_ways(block_device);
 }
 
-static void a_file_that_is_cut_short_gives_errors(void **state)
+static void a_file_that_is_cut_short_is_given_up_and_stays_short(void **state)
 {
     (void)state;
-    file_make_image("image", 16 * MIB);
-    struct device *device = exercise_open("image");
-    assert_int_equal(truncate("image", MIB), 0);
-    assert_int_equal(exercise_read(device, 2 * MIB), -EIO);
-    device_set_timeout(device, 60000);
-    assert_int_equal(exercise_read(device, 2 * MIB), -EIO);
-    device_close(device);
+    for (unsigned way = 0; way < 8; way++) {
+        struct stat status;
+        assert_int_equal(setenv("STRIDED_IO", way & 1 ? "threads" : "uring", true), 0);
+        file_make_image("image", 16 * MIB);
+        struct device *device = exercise_open("image");
+        device_set_timeout(device, way & 2 ? 60000 : 0);
+        assert_int_equal(truncate("image", MIB), 0);
+        assert_int_equal(way & 4 ? exercise_read(device, 0) : exercise_write(device, 2 * MIB, 1),
+                         -EIO);
+        assert_int_equal(device_get_health(device).fault, DEVICE_SHRUNK);
+        assert_int_equal(stat("image", &status), 0);
+        assert_int_equal(status.st_size, MIB);
+        assert_int_equal(truncate("image", 16 * MIB), 0);
+        assert_int_equal(exercise_read(device, 2 * MIB), -EIO);
+        device_close(device);
+    }
+    assert_int_equal(unsetenv("STRIDED_IO"), 0);
 }
 
 static void what_is_no_device_is_refused(void **state)
@@ -87,6 +98,29 @@ static void a_lock_keeps_others_out_and_dies_with_its_process(void **state)
     program_wait(holder);
 }
 
+/* Skipped without the right to make a loop device. */
+static void a_block_device_is_left_to_udev_and_missed_when_pulled(void **state)
+{
+    (void)state;
+    file_make_image("image", 16 * MIB);
+    const struct outcome *made =
+        access("/dev/loop-control", W_OK) ? NULL : program_run("/sbin/losetup -f --show image");
+    if (!made || made->status)
+        skip();
+    AUTO_FREE char *path = must_asprintf("%.*s", (int)strcspn(made->out, "\n"), made->out);
+    struct device *device = exercise_open(path);
+    program_ok("/sbin/losetup -d %s", path); /* which takes effect at the close */
+    program_ok("flock --shared --timeout 60 %s true", path);
+    assert_int_equal(open(path, O_RDONLY | O_EXCL | O_CLOEXEC), -1);
+    assert_int_equal(device_check(device), DEVICE_SOUND);
+
+    assert_int_equal(truncate("image", 0), 0);
+    program_ok("/sbin/losetup --set-capacity %s", path);
+    assert_int_equal(exercise_write(device, MIB, 1), -ENODEV);
+    assert_int_equal(device_get_health(device).fault, DEVICE_UNPLUGGED);
+    device_close(device);
+}
+
 static void assert_holds(const char *path, const char *words)
 {
     char text[SIGNATURE_TEXT_BYTES];
@@ -94,6 +128,30 @@ static void assert_holds(const char *path, const char *words)
     assert_int_equal(signature_find(device, 0, text), 0);
     assert_string_equal(text, words);
     device_close(device);
+}
+
+static void poke(const char *path, uint64_t offset, const void *data, size_t length)
+{
+    int file = open(path, O_WRONLY | O_CLOEXEC);
+    assert_int_equal(pwrite(file, data, length, (off_t)offset), length);
+    close(file);
+}
+
+static void signatures_far_from_the_ends_are_found_and_wiped(void **state)
+{
+    (void)state;
+    struct pool_bench *bench = pool_bench_create(1, "ssd", RAID_JBOD, "a");
+    bench->config.source = device_source_system();
+    file_make_image("ssd", BENCH_SSD_BYTES);
+    file_make_image("a", BENCH_HDD_BYTES);
+    poke("a", MIB, "\x0d\xd0\x01\xc0", 4);
+    assert_refused(bench, pool_format(&bench->config, false, &bench->error), "VMFS_volume_member");
+    file_make_image("a", BENCH_HDD_BYTES);
+    poke("a", 2 * MIB, "\x5e\xf1\xab\x2f", 4);
+    assert_refused(bench, pool_format(&bench->config, false, &bench->error), "(VMFS)");
+    assert_done(bench, pool_format(&bench->config, true, &bench->error));
+    assert_holds("a", "");
+    pool_bench_destroy(bench);
 }
 
 static void a_pool_on_files_displaces_a_file_system_only_by_force(void **state)
@@ -137,9 +195,11 @@ int main(void)
     log_set_level(LOG_LEVEL_ERROR);
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(files_work_through_the_ring_and_through_threads),
-        cmocka_unit_test(a_file_that_is_cut_short_gives_errors),
+        cmocka_unit_test(a_file_that_is_cut_short_is_given_up_and_stays_short),
         cmocka_unit_test(what_is_no_device_is_refused),
         cmocka_unit_test(a_lock_keeps_others_out_and_dies_with_its_process),
+        cmocka_unit_test(a_block_device_is_left_to_udev_and_missed_when_pulled),
+        cmocka_unit_test(signatures_far_from_the_ends_are_found_and_wiped),
         cmocka_unit_test(a_pool_on_files_displaces_a_file_system_only_by_force),
     };
     return cmocka_run_group_tests(tests, enter_folder, NULL);

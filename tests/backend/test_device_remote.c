@@ -1,27 +1,35 @@
 /* Members on another NBD server: nbdkit, on a Unix socket. */
 #include <signal.h>
 #include <string.h>
+#include <sys/stat.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
 #include "base/clock.h"
 #include "base/log.h"
 #include "base/memory.h"
+#include "server/daemon/pki.h"
 #include "tests/support/device_exercise.h"
 #include "tests/support/pool_fixture.h"
-#include "tests/support/program.h"
+#include "tests/support/server.h"
 
 #define URI "nbd+unix:///?socket=socket"
 
 static pid_t server;
 
-static void serve(const char *words)
+static void start_nbdkit(const char *words)
 {
-    unlink("socket");
     unlink("pid");
-    server = program_start("log", "nbdkit -f -U socket -P pid %s", words);
+    server = program_start("log", "nbdkit -f -P pid %s", words);
     for (uint64_t deadline_ns = clock_now_ns() + 60 * NS_PER_S; access("pid", F_OK); usleep(2000))
         assert_true(clock_now_ns() < deadline_ns);
+}
+
+static void serve(const char *words)
+{
+    AUTO_FREE char *all = must_asprintf("-U socket %s", words);
+    unlink("socket");
+    start_nbdkit(all);
 }
 
 static void kill_server(void)
@@ -74,6 +82,45 @@ static void tls_needs_the_right_key(void **state)
         exercise_open("nbds+unix://host@/?socket=socket&tls-psk-file=right.psk");
     exercise_device(device);
     device_close(device);
+}
+
+static void tls_needs_an_authority_that_vouches_for_the_server(void **state)
+{
+    static const struct {
+        const char *query;
+        int code;
+    } cases[] = {
+        {"?tls-certificates=theirs", 0},
+        {"?tls-certificates=%74heirs", 0},
+        {"?tls-certificates=ours", -EHOSTUNREACH},
+        {"?tls-certificates=garbled", -EHOSTUNREACH},
+        {"", -ENOKEY},
+        {"?tls-certificates=", -ENOKEY},
+        {"?tls-certificate=theirs", -ENOKEY},
+        {"?tls-certificates=thiers", -ENOKEY},
+        {"?tls-certificates=.", -ENOKEY},
+        {"?tls-certificates=theirs&tls-certificates=absent", -ENOKEY},
+    };
+    struct error error;
+    int holder;
+    (void)state;
+    assert_int_equal(pki_create("theirs", NULL, 0, &error), 0);
+    assert_int_equal(pki_create("ours", NULL, 0, &error), 0);
+    assert_int_equal(mkdir("garbled", 0700), 0);
+    file_put("garbled/ca-cert.pem", "no certificate\n");
+    unsigned port = loopback_reserve(&holder);
+    AUTO_FREE char *words = must_asprintf(
+        "-i 127.0.0.1 -p %u --tls=require --tls-certificates=theirs file image", port);
+    start_nbdkit(words);
+    for (size_t i = 0; i < ARRAY_LENGTH(cases); i++) {
+        AUTO_FREE char *uri = must_asprintf("nbds://127.0.0.1:%u/%s", port, cases[i].query);
+        if (cases[i].code)
+            exercise_refusal(uri, cases[i].code, uri);
+        else
+            device_close(exercise_open(uri));
+    }
+    close(holder);
+    exercise_refusal("nbds+unix:///?socket=socket&tls-certificates=ours", -ENOKEY, "only over TCP");
 }
 
 static void unfit_exports_are_refused(void **state)
@@ -131,6 +178,25 @@ static void a_server_that_hangs_times_out(void **state)
     assert_int_equal(kill(server, SIGSTOP), 0);
     assert_int_equal(waitpid(server, NULL, WUNTRACED), server);
     assert_int_equal(exercise_read(device, 0), -ETIMEDOUT);
+    device_close(device);
+}
+
+static void await_check(struct device *device, enum device_fault fault)
+{
+    for (uint64_t deadline_ns = clock_now_ns() + 60 * NS_PER_S; device_check(device) != fault;
+         usleep(20000))
+        assert_true(clock_now_ns() < deadline_ns);
+}
+
+static void an_idle_server_is_missed_and_found_again(void **state)
+{
+    (void)state;
+    struct device *device = open_and_flush();
+    kill_server();
+    await_check(device, DEVICE_UNREADABLE);
+    serve("file image");
+    await_check(device, DEVICE_SOUND);
+    assert_int_equal(exercise_read(device, 0), 1);
     device_close(device);
 }
 
@@ -198,10 +264,12 @@ int main(void)
         TEST(block_sizes_are_honoured_and_fua_is_optional),
         TEST(a_server_without_flush_is_sent_none),
         TEST(tls_needs_the_right_key),
+        TEST(tls_needs_an_authority_that_vouches_for_the_server),
         TEST(unfit_exports_are_refused),
         TEST(a_restart_goes_unnoticed_only_with_all_writes_flushed),
         TEST(another_export_at_the_same_address_is_not_taken_for_it),
         TEST(a_server_that_hangs_times_out),
+        TEST(an_idle_server_is_missed_and_found_again),
         TEST(a_member_that_returns_catches_up_unasked),
         TEST(a_malformed_ceph_name_is_refused),
     };

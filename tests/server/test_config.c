@@ -39,7 +39,7 @@ static void every_key_reaches_its_field(void **state)
         "stall-timeout = 2m\nlog-level = debug\nalert-program = bin/alert\n"
         "nearly-full-percent = 80\n"
         "[tls]\nmode = on\ncertificates = pki\nverify-peer = yes\npsk-file = /k\n"
-        "[pool]\nspares = s0 s1\nscrub-interval = 2w\ndevice-timeout = 7\n"
+        "[pool]\nspares = s0 s1\nscrub-interval = 2w\ndevice-timeout = 7\ndevice-wait = 1m\n"
         "[cache fast]\nram = 64m\ndevices = j0 j1\nraid = raid1\n[cache plain]\n"
         "[journal]\ndevices = j0 j1\nsize = 2gb\nmodified-limit = 1G\n"
         "[rank a]\nraid = raid5\nspeed = ssd\ndevices = \"x ;y\" nbd://h:1/e rbd:p/i\n");
@@ -68,6 +68,7 @@ static void every_key_reaches_its_field(void **state)
     assert_string_equal(pool->spares.paths[1], "/dev/s1");
     assert_int_equal(pool->scrub_interval_s, 14 * 86400);
     assert_int_equal(pool->device_timeout_ms, 7000);
+    assert_int_equal(pool->device_wait_ms, 60000);
     assert_int_equal(pool->journal_devices.count, 2);
     assert_int_equal(pool->journal_bytes, 2 * GIB);
     assert_string_equal(config->storage.journal_settings.settings[0].key, "modified-limit");

@@ -114,11 +114,11 @@ static int health_of(const struct test_server *server, const char *part)
 static struct test_server *launch_with_alerts(const char *more, const char *devices)
 {
     AUTO_FREE char *lines = must_asprintf("alert-program = \"tell $me;\"\n%s", more);
-    struct test_server *server =
-        server_create(&(struct server_options){.member_bytes = 256 * MIB,
-                                               .devices = devices,
-                                               .server_lines = lines,
-                                               .sections = "[pool]\ndevice-timeout = 10m"});
+    struct test_server *server = server_create(
+        &(struct server_options){.member_bytes = 256 * MIB,
+                                 .devices = devices,
+                                 .server_lines = lines,
+                                 .sections = "[pool]\ndevice-timeout = 10m\ndevice-wait = 0"});
     assert_int_equal(server_try_start(server, NULL), 1);
     server_await_log(server, "is not a program that this user can run");
     file_put(server_path(server, "tell $me;"), "#!/bin/sh\necho \"ALERT $# <$1> <$2> <$3>\"\n");
