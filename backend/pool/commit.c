@@ -24,12 +24,35 @@ int labels_check_room(const struct topology *topology, struct error *error)
     return check_room(topology, LABEL_RESERVE_BYTES, error);
 }
 
+/* A new label would make a disk that was wiped or exchanged pass for the member that it was. */
+static void give_up_changed(const struct pool *pool, struct disk *const *disks, unsigned count)
+{
+    AUTO_FREE struct label_check *checks = must_calloc(count, sizeof *checks);
+    struct latch latch;
+    latch_init(&latch);
+    for (unsigned i = 0; i < count; i++) {
+        if (disks[i]->unlabelled)
+            continue;
+        checks[i] = (struct label_check){.device = disks[i]->device,
+                                         .uuid = pool->uuid,
+                                         .device_id = disks[i]->id,
+                                         .timeout_ms = pool->timeout_ms};
+        latch_expect(&latch, &checks[i].completion);
+        label_check_start(&checks[i]);
+    }
+    latch_finish(&latch);
+    for (unsigned i = 0; i < count; i++)
+        if (checks[i].completion.error == -ESTALE)
+            device_give_up(disks[i]->device, DEVICE_CHANGED);
+}
+
 void labels_write(const struct pool *pool, const struct topology *topology,
                   struct disk *const *disks, unsigned count, int *results)
 {
     AUTO_FREE struct label_write *writes = must_calloc(count, sizeof *writes);
     struct encoder body = {0};
     struct latch latch;
+    give_up_changed(pool, disks, count);
     topology_encode(topology, &body);
     latch_init(&latch);
     for (unsigned i = 0; i < count; i++) {

@@ -47,12 +47,6 @@ struct label label_parse(const uint8_t *data, size_t length)
     return label;
 }
 
-bool label_names(const uint8_t *data, const uint8_t uuid[POOL_UUID_BYTES], uint64_t device_id)
-{
-    return memcmp(data, magic, sizeof magic) == 0 && load_le64(data + AT_DEVICE_ID) == device_id &&
-           memcmp(data + LABEL_HEADER_BYTES, uuid, POOL_UUID_BYTES) == 0;
-}
-
 uint8_t *label_build(uint64_t device_id, const struct topology *topology,
                      const struct encoder *body, size_t *length)
 {
@@ -116,6 +110,41 @@ struct label label_read(struct device *device, unsigned timeout_ms)
     if (label.verdict == LABEL_DAMAGED && label.version > LABEL_VERSION)
         label.verdict = LABEL_TOO_NEW;
     return label;
+}
+
+static bool names_device(const uint8_t *data, const struct label_check *check)
+{
+    return memcmp(data, magic, sizeof magic) == 0 &&
+           load_le64(data + AT_DEVICE_ID) == check->device_id &&
+           memcmp(data + LABEL_HEADER_BYTES, check->uuid, POOL_UUID_BYTES) == 0;
+}
+
+static void copy_checked(struct completion *completion)
+{
+    struct label_check *check = container_of(device_io_of(completion), struct label_check, io);
+    bool matches = !completion->error && names_device(check->io.data, check);
+    if (completion->error)
+        check->read_error = completion->error;
+    if (++check->reads < LABEL_COPIES && !matches) {
+        check->io.offset += LABEL_COPY_BYTES;
+        device_submit(check->device, &check->io);
+        return;
+    }
+    free(check->io.data);
+    int failure = check->read_error ? check->read_error : -ESTALE;
+    completion_finish(&check->completion, matches ? 0 : failure);
+}
+
+void label_check_start(struct label_check *check)
+{
+    check->reads = 0;
+    check->read_error = 0;
+    check->io = (struct device_io){.kind = IO_READ,
+                                   .length = SEGMENT_BYTES,
+                                   .data = must_alloc_aligned(SEGMENT_BYTES),
+                                   .timeout_ms = check->timeout_ms,
+                                   .completion.done = copy_checked};
+    device_submit(check->device, &check->io);
 }
 
 static void write_next_copy(struct label_write *write)

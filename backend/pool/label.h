@@ -28,13 +28,30 @@ struct label {
 };
 
 struct label label_parse(const uint8_t *data, size_t length);
-/* Whether the first sector of a copy names that device of that pool. It checks nothing else. */
-bool label_names(const uint8_t *data, const uint8_t uuid[POOL_UUID_BYTES], uint64_t device_id);
 /* Returns an aligned buffer of `*length` bytes, whole segments. `body` encodes `topology`. */
 uint8_t *label_build(uint64_t device_id, const struct topology *topology,
                      const struct encoder *body, size_t *length);
 
 struct label label_read(struct device *device, unsigned timeout_ms);
+
+/*
+ * Whether either copy still names that device of that pool. An update that is under way does not
+ * disturb it. Ends with 0, with -ESTALE if both name something else, or with the error of a read.
+ */
+struct label_check {
+    struct device *device;
+    const uint8_t *uuid;
+    uint64_t device_id;
+    unsigned timeout_ms; /* as in struct device_io */
+    struct completion completion;
+    unsigned reads; /* that it took */
+
+    /* The checker's own. */
+    struct device_io io;
+    int read_error;
+};
+
+void label_check_start(struct label_check *check);
 
 /* Writes both copies durably, one after the other, and the better one last. */
 struct label_write {

@@ -90,47 +90,30 @@ static void note_unreadable(struct disk *disk)
 }
 
 struct label_probe {
-    struct device_io io;
+    struct label_check check;
     struct disk *disk;
-    uint64_t id;
-    bool met_error;
 };
 
-static void end_probe(struct label_probe *probe)
+static void on_label_checked(struct completion *completion)
 {
+    AUTO_FREE struct label_probe *probe =
+        container_of(completion, struct label_probe, check.completion);
     struct disk *disk = probe->disk;
     struct pool *pool = disk->pool;
-    free(probe->io.data);
-    free(probe);
+    if (completion->error == -ESTALE)
+        device_give_up(disk->device, DEVICE_CHANGED);
+    else if (completion->error)
+        note_unreadable(disk);
+    else if (device_mark_unreadable(disk->device, false))
+        log_info("%s can be read again", disk->path);
+
+    disk->watch.own_requests += probe->check.reads;
     disk->watch.is_reading_label = false;
     mutex_lock(&pool->view_lock);
     pool->label_reads--;
     condition_broadcast(&pool->label_was_read);
     mutex_unlock(&pool->view_lock);
     disk->watch.pins--;
-}
-
-/* Either copy will do. An update that is under way leaves the bytes that are compared as they are.
- */
-static void on_label_read(struct completion *completion)
-{
-    struct label_probe *probe = container_of(device_io_of(completion), struct label_probe, io);
-    struct disk *disk = probe->disk;
-    disk->watch.own_requests++;
-    probe->met_error |= completion->error != 0;
-    if (!completion->error && label_names(probe->io.data, disk->pool->uuid, probe->id)) {
-        if (device_mark_unreadable(disk->device, false))
-            log_info("%s can be read again", disk->path);
-    } else if (probe->io.offset == 0) {
-        probe->io.offset = LABEL_COPY_BYTES;
-        device_submit(disk->device, &probe->io);
-        return;
-    } else if (probe->met_error) {
-        note_unreadable(disk);
-    } else {
-        device_give_up(disk->device, DEVICE_CHANGED);
-    }
-    end_probe(probe);
 }
 
 static void start_probe(struct pool *pool, const struct sighting *seen)
@@ -144,12 +127,11 @@ static void start_probe(struct pool *pool, const struct sighting *seen)
     mutex_unlock(&pool->view_lock);
     struct label_probe *probe = must_calloc(1, sizeof *probe);
     probe->disk = disk;
-    probe->id = seen->id;
-    probe->io = (struct device_io){.kind = IO_READ,
-                                   .length = SEGMENT_BYTES,
-                                   .data = must_alloc_aligned(SEGMENT_BYTES),
-                                   .completion.done = on_label_read};
-    device_submit(disk->device, &probe->io);
+    probe->check = (struct label_check){.device = disk->device,
+                                        .uuid = pool->uuid,
+                                        .device_id = seen->id,
+                                        .completion.done = on_label_checked};
+    label_check_start(&probe->check);
 }
 
 /* False if a read could tell no more. */

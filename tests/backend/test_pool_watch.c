@@ -125,6 +125,19 @@ static void only_disks_that_are_awake_are_read(void **state)
     pool_bench_destroy(bench);
 }
 
+static void a_disk_that_was_wiped_gets_no_new_label(void **state)
+{
+    struct pool_bench *bench = pool_bench_create(1, "j0", RAID_1, "d0 d1");
+    (void)state;
+    launch(bench);
+    sim_disk_wipe(bench->disks, "d0");
+    pool_bench_stop(bench, true);
+    pool_bench_start(bench);
+    assert_string_equal(pool_bench_members(bench), "xo");
+    assert_int_equal(pool_bench_read(bench), 7);
+    pool_bench_destroy(bench);
+}
+
 static void the_last_copy_outlasts_a_spell_of_errors(void **state)
 {
     struct pool_bench *bench = pool_bench_create(1, "j0", RAID_JBOD, "d0");
@@ -191,25 +204,27 @@ static bool one_of_two_is_waited_for(struct member_status a, struct member_statu
 static void of_copies_that_pause_together_the_last_is_waited_for(void **state)
 {
     struct pool_bench *bench = pool_bench_create(1, "j0", RAID_1, "d0 d1");
-    struct errand errands[2] = {{bench, 1}, {bench, 1}};
+    struct errand errand = {bench, 1};
     (void)state;
     bench->config.device_timeout_ms = 1000;
     launch(bench);
-    static const char *const names[] = {"j0", "d0", "d1"};
-    for (size_t i = 0; i < ARRAY_LENGTH(names); i++)
-        sim_disk_stall(bench->disks, names[i]);
-    struct thread threads[] = {thread_start("rank", write_rank, &errands[0]),
-                               thread_start("journal", write_journal, &errands[1])};
+    sim_disk_stall(bench->disks, "d0");
+    sim_disk_stall(bench->disks, "d1");
+    struct thread writer = thread_start("rank", write_rank, &errand);
     await(one_of_two_is_waited_for(member(bench, 0), member(bench, 1)));
-    await(status_of(bench).journal_mirrors[0].health.hung);
-
-    for (size_t i = 0; i < ARRAY_LENGTH(names); i++)
-        sim_disk_heal(bench->disks, names[i]);
-    for (size_t i = 0; i < ARRAY_LENGTH(threads); i++) {
-        thread_join(threads[i]);
-        assert_int_equal(errands[i].result, 0);
-    }
+    sim_disk_heal(bench->disks, "d0");
+    sim_disk_heal(bench->disks, "d1");
+    thread_join(writer);
+    assert_int_equal(errand.result, 0);
     assert_int_equal(pool_bench_read(bench), 8);
+
+    /* The journal's only mirror is written on the caller's thread. */
+    sim_disk_stall(bench->disks, "j0");
+    writer = thread_start("journal", write_journal, &errand);
+    await(status_of(bench).journal_mirrors[0].health.hung);
+    sim_disk_heal(bench->disks, "j0");
+    thread_join(writer);
+    assert_int_equal(errand.result, 0);
     assert_false(status_of(bench).journal_mirrors[0].health.hung);
     pool_bench_destroy(bench);
 }
@@ -334,6 +349,7 @@ int main(void)
         cmocka_unit_test(a_member_that_has_shrunk_is_dropped_and_not_grown_again),
         cmocka_unit_test(idle_devices_of_every_role_are_missed),
         cmocka_unit_test(only_disks_that_are_awake_are_read),
+        cmocka_unit_test(a_disk_that_was_wiped_gets_no_new_label),
         cmocka_unit_test(the_last_copy_outlasts_a_spell_of_errors),
         cmocka_unit_test(a_scrub_first_looks_at_every_label),
         cmocka_unit_test(of_copies_that_pause_together_the_last_is_waited_for),
