@@ -64,6 +64,7 @@ struct storage {
     struct scheduler *scheduler;
     struct tail_keeper *keeper;
     struct reclaimer *reclaimer;
+    struct monitor *monitor;
 
     /* Guarded by the catalog's lock, and changed only under `logs_lock`. A slot may be NULL. */
     struct instance *instances[STORAGE_CACHES_MAX];

@@ -84,6 +84,9 @@ static int write_checkpoint(struct catalog *catalog)
     if (!result)
         publish(catalog, &checkpoint, length);
     encoder_free(&checkpoint.changes);
+
+    SCOPED_LOCK(&catalog->saved_lock);
+    catalog->checkpoint_failures += result != 0;
     return result;
 }
 

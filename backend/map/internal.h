@@ -160,7 +160,7 @@ struct catalog {
     struct mutex saved_lock; /* guards the rest; taken after the others */
     struct condition requested;
     struct catalog_saved saved;
-    uint64_t checkpoints, checkpoint_bytes;
+    uint64_t checkpoints, checkpoint_bytes, checkpoint_failures;
     bool checkpoint_wanted, stopping, has_saver;
     struct thread saver;
 };

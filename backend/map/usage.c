@@ -86,11 +86,20 @@ struct catalog_usage catalog_get_usage(struct catalog *catalog, const struct cat
     }
 }
 
+/* The running size may be too large, until the checkpoint that its size calls for measures it. */
+static bool is_metadata_full(struct catalog *catalog)
+{
+    SCOPED_LOCK(&catalog->changing_lock);
+    return catalog->image_bytes - catalog->measured_bytes < SEGMENT_BYTES &&
+           !catalog_may_grow(catalog, GROWTH_USUAL, SEGMENT_BYTES);
+}
+
 void catalog_report(struct catalog *catalog, struct stats_sink *sink)
 {
     struct catalog_space space = catalog_get_space(catalog);
     mutex_lock(&catalog->saved_lock);
     uint64_t checkpoints = catalog->checkpoints, checkpoint_bytes = catalog->checkpoint_bytes;
+    uint64_t failures = catalog->checkpoint_failures;
     mutex_unlock(&catalog->saved_lock);
 
     stats_gauge(sink, "size_bytes", space.size_bytes);
@@ -98,6 +107,8 @@ void catalog_report(struct catalog *catalog, struct stats_sink *sink)
     stats_gauge(sink, "compressed_bytes", space.packed_bytes);
     stats_gauge(sink, "garbage_bytes", space.garbage_bytes);
     stats_gauge(sink, "metadata_bytes", space.metadata_bytes);
+    stats_gauge(sink, "metadata_full", is_metadata_full(catalog));
+    stats_counter(sink, "checkpoint_failures", failures);
     stats_counter(sink, "checkpoints", checkpoints);
     stats_counter(sink, "checkpoint_bytes", checkpoint_bytes);
 }

@@ -183,6 +183,7 @@ void pool_get_log(struct pool *pool, const char *instance, struct log_space *spa
     space->level = log->level;
     space->identity = log->identity;
     space->count = log->count;
+    space->left_out = !log->count && log->config_hash == HASH_OF_FAILURE;
     for (unsigned i = 0; i < log->count; i++) {
         const struct seat *seat = &log->seats[i];
         const struct disk *disk = disk_of(pool, seat->id);

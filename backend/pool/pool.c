@@ -225,6 +225,7 @@ void pool_get_status(struct pool *pool, struct pool_status *status)
     mutex_lock(&pool->view_lock);
     const struct topology *topology = pool->topology;
     status->journal_mirror_count = topology->mirror_count;
+    status->spare_left_out = pool->spare_left_out;
     status->spare_count = topology->spare_count;
     for (unsigned i = 0; i < topology->mirror_count; i++) {
         describe(pool, &topology->mirrors[i], whole >> i & 1, &status->journal_mirrors[i]);

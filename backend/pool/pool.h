@@ -151,7 +151,8 @@ struct pool_status {
     unsigned journal_mirror_count, spare_count;
     struct member_status journal_mirrors[JOURNAL_MIRRORS_MAX];
     struct member_status spares[POOL_SPARES_MAX];
-    bool busy; /* a rebuild, resync or scrub is running or about to */
+    bool spare_left_out; /* at the start, a listed one was absent or unfit */
+    bool busy;           /* a rebuild, resync or scrub is running or about to */
 };
 
 /* Neither waits for a device. */
@@ -165,6 +166,7 @@ struct log_space {
     enum raid_level level;
     uint64_t identity; /* random, and new whenever the devices or the level change */
     unsigned count;    /* 0 if the instance has no log */
+    bool left_out;     /* it has none because the listed devices were absent or unfit */
     struct device_region regions[RAID_MEMBERS_MAX]; /* `device` is NULL for one that is away */
     char paths[RAID_MEMBERS_MAX][PATH_BYTES];
 };

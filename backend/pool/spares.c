@@ -34,8 +34,10 @@ void spares_assemble(struct pool *pool, const struct pool_config *config)
         const struct disk *disk = disk_at(pool, path);
         struct error error;
         if (disk && !disk_is_of_pool(pool, disk) &&
-            spare_plan(pool, pool->topology, path, false, &error))
+            spare_plan(pool, pool->topology, path, false, &error)) {
             log_warning("a listed spare is left out: %s", error.text);
+            pool->spare_left_out = true;
+        }
     }
 }
 

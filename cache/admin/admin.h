@@ -57,6 +57,9 @@ bool setting_is_inherited(const char *key);
 const char *property_in_force(const struct storage *storage, const struct catalog_volume *map,
                               const char *key);
 
+/* report.c: all figures but those of volumes and cache instances. It needs no `admin_lock`. */
+void report_pool_and_ranks(struct storage *storage, struct stats_sink *sink);
+
 /* volumes.c */
 int volume_check_new_name(struct storage *storage, const char *name, const struct volume *renamed,
                           struct error *error);

@@ -6,6 +6,7 @@
 #include "base/memory.h"
 #include "base/size.h"
 #include "cache/admin/admin.h"
+#include "cache/admin/monitor.h"
 #include "cache/destage/batch.h"
 #include "cache/destage/reclaim.h"
 #include "cache/destage/tail.h"
@@ -131,6 +132,7 @@ static int start(struct storage *storage, struct error *error)
     destagers_start(storage->write_cache);
     tail_keeper_start(storage->keeper);
     storage->reclaimer = reclaimer_create(storage);
+    storage->monitor = monitor_start(storage);
     return caches_forget_overtaken(storage, error);
 }
 
@@ -140,9 +142,12 @@ void storage_interrupt(struct storage *storage)
 }
 
 /* Afterwards only the journal's writer runs. */
-static void stop_work(struct storage *storage)
+static void stop_work(struct storage *storage, bool clean)
 {
     storage_interrupt(storage);
+    if (storage->monitor)
+        monitor_stop(storage->monitor, clean);
+    storage->monitor = NULL;
     if (storage->reclaimer)
         reclaimer_destroy(storage->reclaimer);
     storage->reclaimer = NULL;
@@ -182,7 +187,7 @@ static void destroy(struct storage *storage, bool clean)
 void storage_abandon(struct storage *storage)
 {
     struct pool *pool = storage->pool;
-    stop_work(storage);
+    stop_work(storage, false);
     destroy(storage, false);
     if (pool)
         pool_abandon(pool);
@@ -220,7 +225,7 @@ int storage_open(const struct storage_config *config, unsigned flags, struct sto
 
 int storage_close(struct storage *storage, struct error *error)
 {
-    stop_work(storage);
+    stop_work(storage, true);
     if (journal_sync(storage->journal, journal_get_state(storage->journal).head)) {
         storage_abandon(storage);
         return error_set(error, EIO,

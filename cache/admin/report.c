@@ -107,7 +107,7 @@ static void report_instances(struct storage *storage, struct stats_sink *sink)
     }
 }
 
-void storage_report(struct storage *storage, struct stats_sink *sink)
+void report_pool_and_ranks(struct storage *storage, struct stats_sink *sink)
 {
     struct write_cache *cache = storage->write_cache;
 
@@ -122,8 +122,6 @@ void storage_report(struct storage *storage, struct stats_sink *sink)
     journal_report(storage->journal, sink);
     tail_keeper_report(storage->keeper, sink);
 
-    report_volumes(storage, sink);
-    report_instances(storage, sink);
     for (unsigned i = 0; i < cache->queue_count; i++) {
         struct write_queue *queue = write_queue_of(cache, i);
         stats_begin(sink, "rank", rank_name(queue->rank));
@@ -131,4 +129,11 @@ void storage_report(struct storage *storage, struct stats_sink *sink)
         write_queue_report(queue, sink);
     }
     pool_report(storage->pool, sink);
+}
+
+void storage_report(struct storage *storage, struct stats_sink *sink)
+{
+    report_pool_and_ranks(storage, sink);
+    report_volumes(storage, sink);
+    report_instances(storage, sink);
 }

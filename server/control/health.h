@@ -1,17 +1,13 @@
-/* What is wrong with the pool. `status`, `health`, the metrics and the alerts all ask here. */
+/* The pool's conditions as the server sees them, for replies, figures and alerts. */
 #pragma once
 
 #include <jansson.h>
 
-#include "cache/storage.h"
+#include "cache/admin/conditions.h"
+#include "server/config/config.h"
 
-/* The numbers are the exit statuses of monitoring plug-ins. */
-enum health {
-    HEALTH_OK,
-    HEALTH_WARNING,
-    HEALTH_CRITICAL,
-};
-
-/* Appends a record of "severity", "event", "object" and "message" for each; returns the worst. */
-enum health health_examine(struct storage *storage, unsigned nearly_full_percent, json_t *problems);
-const char *health_name(enum health health);
+struct condition_list health_examine(struct storage *storage, const struct config *config);
+/* Appends a record of "severity", "event", "object" and "message" for each. */
+void health_describe(const struct condition_list *list, json_t *records);
+/* How many conditions of each kind hold. */
+void health_report(const struct condition_list *list, struct stats_sink *sink);

@@ -80,7 +80,8 @@ static uint64_t resident_bytes(void)
 
 static void collect(const struct daemon *daemon, struct collection *all)
 {
-    json_t *problems = json_array();
+    AUTO_FREE_CONDITIONS struct condition_list conditions =
+        health_examine(daemon->storage, daemon->config);
     *all = (struct collection){
         .sink = {.put = take_figure, .put_histogram = take_histogram},
         .texts = json_object(),
@@ -89,14 +90,13 @@ static void collect(const struct daemon *daemon, struct collection *all)
     };
 
     stats_begin(&all->sink, "server", NULL);
-    stats_gauge(&all->sink, "health",
-                health_examine(daemon->storage, daemon->config->nearly_full_percent, problems));
+    stats_gauge(&all->sink, "health", conditions_health(&conditions));
     stats_gauge(&all->sink, "uptime_s", (clock_now_ns() - daemon->started_ns) / NS_PER_S);
     stats_gauge(&all->sink, "resident_bytes", resident_bytes());
-    json_decref(problems);
     net_report(daemon->net, &all->sink);
     iscsi_report(daemon->iscsi, &all->sink);
     storage_report(daemon->storage, &all->sink);
+    health_report(&conditions, &all->sink);
     recent_prune(all->recent, all->began_ns);
 }
 

@@ -5,10 +5,13 @@
 
 #include "base/clock.h"
 #include "base/duration.h"
+#include "base/log.h"
 #include "base/memory.h"
 #include "base/size.h"
 #include "server/control/call.h"
 #include "server/control/health.h"
+
+#define CUT_SHORT "... `status` tells all"
 
 static struct size_text size_at(const json_t *record, const char *key)
 {
@@ -29,14 +32,13 @@ static void describe_pool(struct call *call)
 {
     struct storage_status status;
     struct pool_status devices;
-    json_t *problems = json_array();
-    enum health health =
-        health_examine(call->storage, call->daemon->config->nearly_full_percent, problems);
+    AUTO_FREE_CONDITIONS struct condition_list conditions =
+        health_examine(call->storage, call->daemon->config);
 
     storage_get_status(call->storage, &status);
     pool_get_status(storage_pool(call->storage), &devices);
-    record_put_text(call->data, "health", health_name(health));
-    json_object_set_new(call->data, "problems", problems);
+    record_put_text(call->data, "health", health_name(conditions_health(&conditions)));
+    health_describe(&conditions, record_put_list(call->data, "problems"));
     record_put_text(call->data, "version", STRIDED_VERSION);
     record_put_number(call->data, "uptime_s",
                       (clock_now_ns() - call->daemon->started_ns) / NS_PER_S);
@@ -157,6 +159,8 @@ int command_health(struct call *call)
         if (length < sizeof summary)
             length += (size_t)snprintf(summary + length, sizeof summary - length, "%s%s",
                                        i ? ". " : "", record_text(problem, "message"));
+    if (length >= sizeof summary)
+        snprintf(summary + sizeof summary - sizeof CUT_SHORT, sizeof CUT_SHORT, CUT_SHORT);
     for (char *at = summary; (at = strpbrk(at, "|\n"));)
         *at = '?';
 
@@ -178,15 +182,15 @@ int command_wait(struct call *call)
     struct pool_status status;
     pool_get_status(pool, &status);
     call->unfinished = status.busy;
+    if (status.busy)
+        return 0;
 
-    for (unsigned i = 0; !status.busy && i < pool_rank_count(pool); i++) {
-        struct rank_status rank;
-        rank_get_status(pool_rank(pool, i), &rank);
-        if (rank.gave_up[0])
-            return error_set(&call->error, EIO, "the rebuild of rank %s gave up: %s", rank.name,
-                             rank.gave_up);
-    }
-    for (unsigned i = 0; !status.busy && i < pool_rank_count(pool); i++) {
+    AUTO_FREE_CONDITIONS struct condition_list conditions =
+        health_examine(call->storage, call->daemon->config);
+    for (size_t i = 0; i < conditions.count; i++)
+        if (conditions.items[i].kind == CONDITION_REBUILD_STOPPED)
+            return error_set(&call->error, EIO, "%s", conditions.items[i].message);
+    for (unsigned i = 0; i < pool_rank_count(pool); i++) {
         struct rank_status rank;
         rank_get_status(pool_rank(pool, i), &rank);
         if (rank.state != RANK_OK)

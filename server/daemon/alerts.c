@@ -12,25 +12,45 @@
 #include "base/memory.h"
 #include "base/thread.h"
 #include "server/control/health.h"
-#include "server/control/record.h"
 
 #define EVENTS_MAX 256
 #define LOOK_INTERVAL_NS NS_PER_S
 #define PROGRAM_TIMEOUT_S 60
 #define REAP_INTERVAL_US 10000
-/* How long a problem must be gone before its return is news. A fill level comes and goes. */
-#define DEVICE_QUIET_NS (5 * NS_PER_S)
-#define FILL_QUIET_NS (600 * NS_PER_S)
+/* How long a condition must be gone before its return is news. A level comes and goes. */
+#define QUIET_NS (5 * NS_PER_S)
+#define LEVEL_QUIET_NS (600 * NS_PER_S)
+
+/* An event has a name of its own, or is the beginning of a condition. */
+struct event_kind {
+    const char *before, *after; /* the object, in the message */
+    const char *name;
+    enum condition_kind condition;
+};
+
+static const struct event_kind event_kinds[] = {
+    [POOL_EVENT_DEVICE_FAILED] = {"", " has failed; see `status`", NULL, CONDITION_DEVICE_FAILED},
+    [POOL_EVENT_RANK_FAILED] = {"rank ", " has failed; see `status`", NULL, CONDITION_RANK_FAILED},
+    [POOL_EVENT_REBUILD_FINISHED] = {"rank ", " is rebuilt", .name = "rebuild-finished"},
+    [POOL_EVENT_SCRUB_FINISHED] = {"rank ", " is scrubbed; see `rank show`",
+                                   .name = "scrub-finished"},
+};
+
+struct event {
+    enum pool_event kind;
+    char object[PATH_BYTES];
+};
 
 struct alerts {
     const struct config *config;
     struct storage *storage;
     struct thread thread;
-    json_t *known; /* the thread's own: from "EVENT OBJECT" to when it is forgotten */
+    json_t *known; /* the thread's own: from "SEVERITY EVENT OBJECT" to when it is forgotten */
 
     struct mutex lock; /* guards the rest */
     struct condition changed;
-    json_t *events;
+    struct event *events;
+    size_t event_count;
     bool stopping;
 };
 
@@ -90,14 +110,12 @@ static void await_program(struct alerts *alerts, pid_t pid)
         log_warning("the alert program %s exited with %d", program, WEXITSTATUS(status));
 }
 
-static void announce(struct alerts *alerts, const json_t *problem)
+static void announce(struct alerts *alerts, const char *event, const char *object,
+                     const char *message)
 {
-    const char *argv[] = {alerts->config->alert_program, record_text(problem, "event"),
-                          record_text(problem, "object"), record_text(problem, "message"), NULL};
+    const char *argv[] = {alerts->config->alert_program, event, object, message, NULL};
     pid_t pid;
 
-    if (strstr(argv[1], "nearly-full") || !strcmp(argv[1], "ram-too-large"))
-        log_warning("%s", argv[3]); /* the pool logs its devices' troubles itself */
     if (!argv[0] || is_stopping(alerts))
         return;
     int code = spawn(argv, &pid);
@@ -107,37 +125,54 @@ static void announce(struct alerts *alerts, const json_t *problem)
         await_program(alerts, pid);
 }
 
-/* Notes that the problem is present, and returns whether that is news. */
-static bool is_news(struct alerts *alerts, const json_t *problem, uint64_t now_ns)
+/* Notes that the condition holds, and returns whether that is news. It is when it gets worse. */
+static bool is_news(struct alerts *alerts, enum condition_kind kind, enum health severity,
+                    const char *object, uint64_t now_ns)
 {
-    const char *event = record_text(problem, "event");
-    if (strstr(event, "finished"))
-        return true;
-    AUTO_FREE char *key = must_asprintf("%s %s", event, record_text(problem, "object"));
-    bool known = json_object_get(alerts->known, key);
-    record_put_number(alerts->known, key,
-                      now_ns + (strstr(event, "nearly-full") ? FILL_QUIET_NS : DEVICE_QUIET_NS));
+    const struct condition_info *info = condition_info(kind);
+    bool known = true;
+    for (enum health level = HEALTH_WARNING; level <= severity; level++) {
+        AUTO_FREE char *key = must_asprintf("%s %s %s", health_name(level), info->event, object);
+        known &= json_object_get(alerts->known, key) != NULL;
+        json_object_set_new_nocheck(
+            alerts->known, key,
+            json_integer((json_int_t)(now_ns + (info->is_level ? LEVEL_QUIET_NS : QUIET_NS))));
+    }
     return !known;
 }
 
 /* The pool's events catch what is over before the next look, as when a spare steps in. */
-static void look(struct alerts *alerts, json_t *events)
+static void announce_event(struct alerts *alerts, const struct event *event, uint64_t now_ns)
 {
-    json_t *problems = json_array(), *item;
+    const struct event_kind *kind = &event_kinds[event->kind];
+    AUTO_FREE char *message = must_asprintf("%s%s%s", kind->before, event->object, kind->after);
+    const struct condition_info *info = kind->name ? NULL : condition_info(kind->condition);
+
+    if (!info || is_news(alerts, kind->condition, info->severity, event->object, now_ns))
+        announce(alerts, info ? info->event : kind->name, event->object, message);
+}
+
+static void look(struct alerts *alerts, const struct event *events, size_t event_count)
+{
+    AUTO_FREE_CONDITIONS struct condition_list list =
+        health_examine(alerts->storage, alerts->config);
     uint64_t now_ns = clock_now_ns();
     const char *key;
+    json_t *until;
     void *next;
-    size_t i;
 
-    health_examine(alerts->storage, alerts->config->nearly_full_percent, problems);
-    json_array_extend(problems, events);
-    json_array_foreach (problems, i, item)
-        if (is_news(alerts, item, now_ns))
-            announce(alerts, item);
-    json_object_foreach_safe (alerts->known, next, key, item)
-        if ((uint64_t)json_integer_value(item) < now_ns)
+    for (size_t i = 0; i < list.count; i++) {
+        const struct health_condition *item = &list.items[i];
+        if (!is_news(alerts, item->kind, item->severity, item->object, now_ns))
+            continue;
+        log_warning("health: %s", item->message);
+        announce(alerts, condition_info(item->kind)->event, item->object, item->message);
+    }
+    for (size_t i = 0; i < event_count; i++)
+        announce_event(alerts, &events[i], now_ns);
+    json_object_foreach_safe (alerts->known, next, key, until)
+        if ((uint64_t)json_integer_value(until) < now_ns)
             json_object_del(alerts->known, key);
-    json_decref(problems);
 }
 
 static void *watch(void *argument)
@@ -145,13 +180,15 @@ static void *watch(void *argument)
     struct alerts *alerts = argument;
     SCOPED_LOCK(&alerts->lock);
     while (!alerts->stopping) {
-        json_t *events = alerts->events;
-        alerts->events = json_array();
+        struct event *events = alerts->events;
+        size_t event_count = alerts->event_count;
+        alerts->events = NULL;
+        alerts->event_count = 0;
         mutex_unlock(&alerts->lock);
-        look(alerts, events);
-        json_decref(events);
+        look(alerts, events, event_count);
+        free(events);
         mutex_lock(&alerts->lock);
-        if (!alerts->stopping && !json_array_size(alerts->events))
+        if (!alerts->stopping && !alerts->event_count)
             condition_wait_until(&alerts->changed, &alerts->lock,
                                  clock_now_ns() + LOOK_INTERVAL_NS);
     }
@@ -160,25 +197,15 @@ static void *watch(void *argument)
 
 void alerts_take_event(void *context, enum pool_event event, const char *object)
 {
-    static const struct {
-        const char *name, *before, *after;
-    } kinds[] = {
-        [POOL_EVENT_DEVICE_FAILED] = {"device-failed", "", " has failed; see `status`"},
-        [POOL_EVENT_RANK_FAILED] = {"rank-failed", "rank ", " has failed; see `status`"},
-        [POOL_EVENT_REBUILD_FINISHED] = {"rebuild-finished", "rank ", " is rebuilt"},
-        [POOL_EVENT_SCRUB_FINISHED] = {"scrub-finished", "rank ", " is scrubbed; see `rank show`"},
-    };
     struct alerts *alerts = context;
-    AUTO_FREE char *message =
-        must_asprintf("%s%s%s", kinds[event].before, object, kinds[event].after);
 
     SCOPED_LOCK(&alerts->lock);
-    if (json_array_size(alerts->events) == EVENTS_MAX)
+    if (alerts->event_count == EVENTS_MAX)
         return; /* what lasts is found by the next look */
-    json_t *record = record_append(alerts->events);
-    record_put_text(record, "event", kinds[event].name);
-    record_put_text(record, "object", object);
-    record_put_text(record, "message", message);
+    alerts->events = must_realloc(alerts->events, alerts->event_count + 1, sizeof *alerts->events);
+    struct event *kept = &alerts->events[alerts->event_count++];
+    kept->kind = event;
+    snprintf(kept->object, sizeof kept->object, "%s", object);
     condition_signal(&alerts->changed);
 }
 
@@ -195,7 +222,6 @@ int alerts_create(const struct config *config, struct alerts **alerts, struct er
     *alerts = must_calloc(1, sizeof **alerts);
     (*alerts)->config = config;
     (*alerts)->known = json_object();
-    (*alerts)->events = json_array();
     mutex_init(&(*alerts)->lock);
     condition_init(&(*alerts)->changed);
     return 0;
@@ -222,7 +248,7 @@ void alerts_destroy(struct alerts *alerts)
 {
     condition_destroy(&alerts->changed);
     mutex_destroy(&alerts->lock);
-    json_decref(alerts->events);
+    free(alerts->events);
     json_decref(alerts->known);
     free(alerts);
 }
