@@ -233,6 +233,7 @@ static bool (*const appliers[CHANGE_TYPE_END])(struct catalog *, const struct ch
 
 bool changes_apply(struct catalog *catalog, const void *changes, size_t length)
 {
+    assert_writable(catalog);
     struct decoder decoder = {changes, length, false};
     struct change change;
 

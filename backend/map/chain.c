@@ -1,5 +1,7 @@
 #include "backend/map/chain.h"
 
+#include <assert.h>
+
 #include "base/bytes.h"
 #include "base/checksum.h"
 #include "base/memory.h"
@@ -97,6 +99,9 @@ static int write_block(const struct rank_space *space, uint64_t offset,
 int chain_write(struct rank_space *space, const uint8_t *pool_uuid,
                 const struct checkpoint *checkpoint, bool as_image)
 {
+    assert_may_block();
+    assert(chain_has_room(space, checkpoint->changes.length, as_image));
+    assert(as_image || space->chain.sequence + 1 == checkpoint->sequence);
     struct chain chain = space->chain;
     if (as_image) {
         chain = (struct chain){.area = !chain.area};

@@ -1,5 +1,7 @@
 #include "backend/map/change.h"
 
+#include <assert.h>
+
 #include "base/bytes.h"
 
 static const struct {
@@ -13,6 +15,7 @@ static const struct {
 
 void change_encode(struct encoder *encoder, const struct change *change)
 {
+    assert(change->type > 0 && change->type < CHANGE_TYPE_END);
     encode_u8(encoder, (uint8_t)change->type);
     for (unsigned i = 0; i < shapes[change->type].numbers; i++)
         encode_varint(encoder, change->numbers[i]);
@@ -57,6 +60,7 @@ void change_encode_property(struct encoder *encoder, uint32_t number, const char
 
 void changes_announce_births(const struct catalog *catalog, const void *changes, size_t length)
 {
+    assert_writable(catalog);
     struct decoder decoder = {changes, length, false};
     struct change change;
 

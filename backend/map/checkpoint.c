@@ -1,8 +1,7 @@
-/* When checkpoints are written and what they hold, and loading the last one. */
-#include <inttypes.h>
+/* When checkpoints are written and what they hold. */
+#include <assert.h>
 #include <string.h>
 
-#include "backend/map/change.h"
 #include "backend/map/copies.h"
 #include "base/clock.h"
 #include "base/log.h"
@@ -15,6 +14,8 @@
 
 static bool needs_image(const struct catalog *catalog, const struct targets *targets)
 {
+    assert_locked(&catalog->saving_lock);
+    assert_still(catalog);
     if (!catalog_may_grow(catalog, GROWTH_USUAL, SEGMENT_BYTES))
         return true; /* to learn the true size */
     for (unsigned i = 0; i < targets->count; i++) {
@@ -33,6 +34,7 @@ static bool needs_image(const struct catalog *catalog, const struct targets *tar
 /* Fixes what the checkpoint holds. Readers go on while an image is made; changes wait. */
 static bool cut(struct catalog *catalog, struct targets *targets, struct checkpoint *checkpoint)
 {
+    assert_locked(&catalog->saving_lock);
     SCOPED_LOCK(&catalog->changing_lock);
     *targets = copies_choose_targets(catalog);
     bool as_image = needs_image(catalog, targets);
@@ -57,9 +59,11 @@ static bool cut(struct catalog *catalog, struct targets *targets, struct checkpo
 
 static void publish(struct catalog *catalog, const struct checkpoint *checkpoint, size_t length)
 {
+    assert_locked(&catalog->saving_lock);
     catalog_write_lock(catalog);
     slabs_finish_saving(catalog);
     mutex_lock(&catalog->saved_lock);
+    assert(checkpoint->sequence > catalog->saved.sequence);
     catalog->saved =
         (struct catalog_saved){checkpoint->sequence, checkpoint->position, catalog->unsaved_from};
     catalog->checkpoints++;
@@ -159,6 +163,7 @@ static void *run_saver(void *argument)
 
 static void mark_used_units(struct catalog *catalog)
 {
+    SCOPED_CATALOG_READ(catalog);
     for (uint32_t number = 0; number < catalog->slab_capacity; number++) {
         const struct slab *slab = catalog->slabs[number];
         if (!slab)
@@ -177,6 +182,7 @@ static void mark_used_units(struct catalog *catalog)
 
 int catalog_start(struct catalog *catalog, struct journal *journal, struct error *error)
 {
+    assert(!catalog->journal && !catalog->has_saver);
     catalog->journal = journal;
     /* This outnumbers even the checkpoints that an earlier run left on a rank that is away. */
     catalog->last_sequence = max_u64(catalog->saved.sequence, pool_generation(catalog->pool));
@@ -200,47 +206,4 @@ void catalog_stop(struct catalog *catalog)
     mutex_unlock(&catalog->saved_lock);
     thread_join(catalog->saver);
     catalog->has_saver = false;
-}
-
-static int read_newest(struct catalog *catalog, struct checkpoint *newest, struct error *error)
-{
-    for (unsigned rank = 0; rank < catalog->rank_count; rank++) {
-        struct checkpoint found;
-        int result = chain_read(catalog->ranks[rank], pool_uuid(catalog->pool), &found);
-        if (!result && found.sequence > newest->sequence) {
-            encoder_free(&newest->changes);
-            *newest = found;
-        } else {
-            encoder_free(&found.changes);
-        }
-        if (result)
-            return error_set(error, -result,
-                             "the pool's maps were written by a later version of strided");
-    }
-    return 0;
-}
-
-int catalog_load(struct pool *pool, uint64_t at_least, const struct catalog_hooks *hooks,
-                 struct catalog **loaded, struct error *error)
-{
-    struct catalog *catalog = catalog_create(pool, hooks);
-    struct checkpoint newest = {0};
-
-    int result = read_newest(catalog, &newest, error);
-    if (!result && newest.sequence < at_least)
-        result = error_set(error, EIO,
-                           "no rank holds the last checkpoint of the pool's maps whole; "
-                           "reconnect the disks that are missing or failing, and start again");
-    if (!result && !changes_apply(catalog, newest.changes.data, newest.changes.length))
-        result = error_set(error, EIO, "checkpoint %" PRIu64 " of the pool's maps is inconsistent",
-                           newest.sequence);
-    encoder_free(&newest.changes);
-    if (result) {
-        catalog_destroy(catalog);
-        return result;
-    }
-    catalog->saved.sequence = newest.sequence;
-    catalog->saved.position = newest.position;
-    *loaded = catalog;
-    return 0;
 }

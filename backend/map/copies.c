@@ -1,9 +1,11 @@
 #include "backend/map/copies.h"
 
+#include <assert.h>
+
 #include "base/clock.h"
 #include "base/memory.h"
 
-/* Longer than a busy rank keeps a write waiting for its turn. */
+/* Longer than a busy rank keeps a write waiting. */
 #define PATIENCE_NS (3 * NS_PER_S)
 
 struct copy {
@@ -28,6 +30,8 @@ struct copying {
 
 struct targets copies_choose_targets(const struct catalog *catalog)
 {
+    assert_locked(&catalog->saving_lock);
+    assert_still(catalog);
     struct targets targets = {0};
     for (unsigned rank = 0; rank < catalog->rank_count; rank++) {
         struct rank_space *space = catalog->ranks[rank];
@@ -57,12 +61,14 @@ static void write_copy(struct job *job)
 {
     struct copy *copy = container_of(job, struct copy, job);
     struct copying *copying = copy->copying;
+    assert(copy->space->chain_is_busy);
     int result =
         chain_write(copy->space, copying->pool_uuid, &copying->checkpoint, copying->as_image);
 
     copy->space->chain_is_busy = false;
     mutex_lock(&copying->lock);
     copying->result = copying->result ? result : 0;
+    assert(copying->pending > 0);
     copying->pending--;
     condition_signal(&copying->ended);
     mutex_unlock(&copying->lock);
@@ -98,6 +104,8 @@ static int run_copies(struct catalog *catalog, const struct targets *targets,
 int copies_write(struct catalog *catalog, const struct targets *targets,
                  struct checkpoint *checkpoint, bool as_image)
 {
+    assert_locked(&catalog->saving_lock);
+    assert_not_locked(&catalog->changing_lock);
     struct copying *copying = must_calloc(1, sizeof *copying);
     copying->pool_uuid = pool_uuid(catalog->pool);
     copying->checkpoint = *checkpoint;

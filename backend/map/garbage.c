@@ -1,4 +1,4 @@
-/* Choosing the packed extents whose tracks should move, to turn their garbage into free space. */
+/* Choosing the packed extents whose tracks should move, so that their garbage becomes free. */
 #include "backend/map/internal.h"
 #include "base/memory.h"
 

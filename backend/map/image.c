@@ -108,6 +108,7 @@ static void encode_each_slab(struct encoder *image, const struct catalog *catalo
 
 void image_encode(const struct catalog *catalog, struct encoder *image)
 {
+    assert_still(catalog);
     encode_each_slab(image, catalog, encode_slab);
     encode_volumes(image, catalog);
     encode_each_slab(image, catalog, encode_bases); /* some ids live only as a base */

@@ -1,4 +1,19 @@
-/* The catalog's state, which its own files share. The write lock guards all that is not marked. */
+/*
+ * The catalog's state, which its own files share. The write lock guards all that is not marked.
+ * Until catalog_start(), one thread has the catalog to itself and needs no lock.
+ *
+ * A file calls only those on the lines below its own:
+ *
+ *     catalog  allocate                      load and free; choose ids
+ *     transaction  garbage  usage  verify
+ *     checkpoint  apply                      save changes; make them happen
+ *     image  copies
+ *     volumes  chain
+ *     node
+ *     slab
+ *     packed
+ *     space  change  lock
+ */
 #pragma once
 
 #include "backend/map/catalog.h"
@@ -10,6 +25,7 @@
 #define SLAB_WORDS BITS_WORDS(EXTENT_TRACKS)
 #define EXTENT_SEGMENTS (EXTENT_TRACKS * TRACK_SEGMENTS)
 #define LEAF_NODES 512U
+#define READER_LOCKS_MAX 32
 #define SLABS_MAX (1U << 28)
 #define VOLUME_TRACKS_MAX (1024 * TIB / TRACK_BYTES)
 /* The logical extents of a volume that share a head extent when they are packed. */
@@ -167,14 +183,28 @@ struct catalog {
 
 /* catalog.c */
 struct catalog *catalog_create(struct pool *pool, const struct catalog_hooks *hooks);
+
+/* lock.c */
+static inline struct rwlock *catalog_own_lock(const struct catalog *catalog)
+{
+    return &catalog->readers[thread_slot() % READER_LOCKS_MAX].lock;
+}
 /* The second step of the write lock, for the holder of `changing_lock`. */
 void catalog_exclude_readers(struct catalog *catalog);
 void catalog_admit_readers(struct catalog *catalog);
+
+#define CATALOG_CLAIM(catalog, claim)                                                              \
+    (runtime_is_checked() && (catalog)->journal ? (claim) : (void)0)
+/* The thread holds the read lock or the write lock. */
+#define assert_readable(catalog) CATALOG_CLAIM(catalog, assert_locked(catalog_own_lock(catalog)))
+/* It holds the write lock. */
+#define assert_writable(catalog)                                                                   \
+    CATALOG_CLAIM(catalog, assert_locked_alone(catalog_own_lock(catalog)))
+/* It holds the write lock, or its first step. */
+#define assert_still(catalog) CATALOG_CLAIM(catalog, assert_locked(&(catalog)->changing_lock))
+
+/* volumes.c */
 void catalog_free_volume(struct catalog *catalog, struct catalog_volume *volume);
-/* These need any of the catalog's locks. A state that outgrew every area could never be saved. */
-bool catalog_may_grow(const struct catalog *catalog, enum growth growth, uint64_t bytes);
-/* Slab numbers lie below this. It never falls. */
-uint32_t catalog_slab_limit(const struct catalog *catalog);
 
 /* space.c: the extents of each rank. */
 struct rank_space *space_create(struct rank *rank, unsigned number);
@@ -186,6 +216,10 @@ uint32_t space_find_extent(struct rank_space *space, uint32_t near);
 /* These leave `spare_cells` to the caller. */
 void space_take_extent(struct rank_space *space, uint32_t extent);
 void space_release_extent(struct rank_space *space, uint32_t extent);
+/* These need any of the catalog's locks. A state that outgrew every area could never be saved. */
+bool catalog_may_grow(const struct catalog *catalog, enum growth growth, uint64_t bytes);
+/* Slab numbers lie below this. It never falls. */
+uint32_t catalog_slab_limit(const struct catalog *catalog);
 
 /* packed.c: the segments of packed extents. */
 static inline unsigned packed_segments_of(const struct packed_place *place)

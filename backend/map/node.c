@@ -1,4 +1,5 @@
 /* Volume maps: nodes that are shared until one holder changes them. */
+#include <assert.h>
 #include <string.h>
 
 #include "backend/map/internal.h"
@@ -45,6 +46,7 @@ static void mark_shared(struct catalog *catalog, uint64_t id)
 static struct node *make_private(struct catalog *catalog, struct node **link)
 {
     struct node *shared = *link;
+    assert(shared->references > 0);
     if (shared->references == 1)
         return shared;
 
@@ -67,6 +69,7 @@ static struct node *make_private(struct catalog *catalog, struct node **link)
 
 static void list_ids(struct node *node)
 {
+    assert(!node->ids);
     uint64_t *ids = must_calloc(EXTENT_TRACKS, sizeof *ids);
     bits_for_each (slot, node->present, EXTENT_TRACKS)
         ids[slot] = id_of(node->home, slot);
@@ -79,6 +82,8 @@ void map_set(struct catalog *catalog, struct catalog_volume *volume, uint64_t tr
     struct node **link = link_of(volume, track / EXTENT_TRACKS);
     unsigned slot = slot_of(track);
 
+    assert_writable(catalog);
+    assert(track < VOLUME_TRACKS_MAX && slab_find(catalog, slab_number_of(id)));
     if (!*link) {
         *link = must_calloc(1, sizeof **link);
         **link = (struct node){.references = 1, .home = slab_number_of(id)};
@@ -105,6 +110,7 @@ void map_set(struct catalog *catalog, struct catalog_volume *volume, uint64_t tr
 
 static void clear_slots(struct catalog *catalog, struct node **link, unsigned first, unsigned end)
 {
+    assert(first <= end && end <= EXTENT_TRACKS);
     struct node *node = *link;
     if (bits_find(node->present, first, end, true) == end)
         return;
@@ -141,6 +147,7 @@ void map_clear(struct catalog *catalog, struct catalog_volume *volume, uint64_t 
     uint64_t end_extent = divide_up(end, EXTENT_TRACKS);
     uint64_t extent = node_next(volume, track / EXTENT_TRACKS, end_extent);
 
+    assert_writable(catalog);
     while (track < end && extent < end_extent) {
         uint64_t start = extent * EXTENT_TRACKS, leaf = extent / LEAF_NODES;
         clear_slots(catalog, link_of(volume, extent), (unsigned)(max_u64(track, start) - start),
@@ -154,6 +161,8 @@ void map_clear(struct catalog *catalog, struct catalog_volume *volume, uint64_t 
 void map_share_node(struct catalog *catalog, struct catalog_volume *volume, uint64_t extent,
                     struct node *node)
 {
+    assert_writable(catalog);
+    assert(node->references > 0 && !node_find(volume, extent));
     *link_of(volume, extent) = node;
     node->references++;
     catalog->image_bytes += ENTRY_IMAGE_BYTES;
@@ -179,6 +188,7 @@ uint64_t catalog_find_track(const struct catalog_volume *volume, uint64_t track)
 uint64_t catalog_find_own_track(const struct catalog *catalog, const struct catalog_volume *volume,
                                 uint64_t track, enum codec codec)
 {
+    assert_readable(catalog);
     const struct node *node = node_find(volume, track / EXTENT_TRACKS);
     uint64_t id = node_id(node, slot_of(track));
     if (id == TRACK_ID_NONE || node->references > 1)

@@ -47,11 +47,14 @@ static int free_cells_among(const struct packed_extent *extent, unsigned segment
 static void mark(struct rank_space *space, struct packed_extent *extent, unsigned segment,
                  unsigned count, bool taken)
 {
+    assert(segment + count <= EXTENT_SEGMENTS);
+    assert(bits_find(extent->taken, segment, segment + count, taken) == segment + count);
     int before = free_cells_among(extent, segment, count);
     bits_fill(extent->taken, segment, segment + count, taken);
     int gained = free_cells_among(extent, segment, count) - before;
     extent->free_cells = (uint16_t)(extent->free_cells + gained);
     space->spare_cells += gained;
+    assert(extent->free_cells <= EXTENT_TRACKS);
     if (extent->free_cells == EXTENT_TRACKS) {
         table_remove(&space->packed, &extent->by_number);
         space_release_extent(space, number_of(extent));
@@ -101,6 +104,8 @@ static struct packed_extent *choose_extent(struct rank_space *space, const struc
 
 int catalog_take_packed_room(struct catalog *catalog, uint64_t id, struct track_place *place)
 {
+    assert_writable(catalog);
+    assert(place->stored_bytes > 0 && place->stored_bytes <= TRACK_BYTES);
     struct slab *slab = catalog->slabs[slab_number_of(id)];
     struct rank_space *space = catalog->ranks[slab->rank];
     unsigned segments = (unsigned)divide_up(place->stored_bytes, SEGMENT_BYTES);
@@ -124,6 +129,7 @@ int catalog_take_packed_room(struct catalog *catalog, uint64_t id, struct track_
 
 void catalog_give_back_packed_room(struct catalog *catalog, const struct track_place *place)
 {
+    assert_writable(catalog);
     struct rank_space *space = catalog->ranks[place->rank];
     uint64_t segment = (place->offset - space_extent_offset(space, 0)) / SEGMENT_BYTES;
     mark(space, packed_find(space, (uint32_t)(segment / EXTENT_SEGMENTS)),
@@ -136,6 +142,8 @@ bool packed_occupy(struct catalog *catalog, const struct slab *slab,
     struct rank_space *space = catalog->ranks[slab->rank];
     unsigned segments = packed_segments_of(place);
 
+    assert_writable(catalog);
+    assert(slab->places);
     if (!catalog->journal) {
         struct packed_extent *extent = packed_find(space, place->extent);
         if (extent ? !is_free(extent, place->segment, segments)
@@ -145,6 +153,7 @@ bool packed_occupy(struct catalog *catalog, const struct slab *slab,
             extent = open_extent(space, place->extent, slab->home);
         mark(space, extent, place->segment, segments, true);
     }
+    assert(packed_find(space, place->extent)); /* a destage takes its room beforehand */
     space->packed_segments += segments;
     return true;
 }
@@ -170,6 +179,8 @@ void packed_vacate(struct catalog *catalog, const struct slab *slab,
                    const struct packed_place *place)
 {
     unsigned segments = packed_segments_of(place);
+    assert_writable(catalog);
+    assert(catalog->ranks[slab->rank]->packed_segments >= segments);
     catalog->ranks[slab->rank]->packed_segments -= segments;
     add_run(&catalog->packed_freed,
             (struct packed_free){place->extent, slab->rank, place->segment, (uint16_t)segments});
@@ -177,6 +188,7 @@ void packed_vacate(struct catalog *catalog, const struct slab *slab,
 
 void packed_begin_saving(struct catalog *catalog)
 {
+    assert_writable(catalog);
     for (size_t i = 0; i < catalog->packed_freed.count; i++)
         add_run(&catalog->packed_freed_saving, catalog->packed_freed.runs[i]);
     catalog->packed_freed.count = 0;
@@ -184,6 +196,7 @@ void packed_begin_saving(struct catalog *catalog)
 
 void packed_finish_saving(struct catalog *catalog)
 {
+    assert_writable(catalog);
     for (size_t i = 0; i < catalog->packed_freed_saving.count; i++) {
         const struct packed_free *run = &catalog->packed_freed_saving.runs[i];
         struct rank_space *space = catalog->ranks[run->rank];

@@ -7,6 +7,7 @@
 
 uint32_t slab_find_free_number(struct catalog *catalog)
 {
+    assert_writable(catalog);
     while (slab_find(catalog, catalog->lowest_free_slab))
         catalog->lowest_free_slab++;
     return catalog->lowest_free_slab;
@@ -29,6 +30,8 @@ struct slab *slab_create(struct catalog *catalog, uint32_t number, unsigned rank
     struct rank_space *space = catalog->ranks[rank];
     struct slab *slab = must_calloc(1, sizeof *slab);
 
+    assert_writable(catalog);
+    assert(number != 0 && !slab_find(catalog, number) && rank < catalog->rank_count);
     *slab = (struct slab){
         .number = number, .rank = (uint16_t)rank, .codec = (uint8_t)codec, .home = home};
     list_init(&slab->freeing);
@@ -56,6 +59,8 @@ void slab_free(struct slab *slab)
 
 static void slab_destroy(struct catalog *catalog, struct slab *slab)
 {
+    assert(!bits_count(slab->live, SLAB_WORDS) && !bits_count(slab->written, SLAB_WORDS));
+    assert(!slab->bases && catalog->slabs[slab->number] == slab);
     struct rank_space *space = catalog->ranks[slab->rank];
     if (slab->codec == CODEC_NONE) {
         space->slab_at[slab->home] = 0;
@@ -74,7 +79,9 @@ void id_hold(struct catalog *catalog, uint64_t id)
     struct slab *slab = catalog->slabs[slab_number_of(id)];
     unsigned slot = slot_of(id);
 
+    assert_writable(catalog);
     if (!bits_test(slab->live, slot)) {
+        assert(!bits_test(slab->written, slot));
         bits_set(slab->live, slot);
         bits_clear(slab->freed, slot);
         bits_clear(slab->freed_saving, slot);
@@ -99,6 +106,7 @@ static uint64_t forget_contents(struct catalog *catalog, struct slab *slab, unsi
     uint64_t base = slab->bases ? slab->bases[slot] : TRACK_ID_NONE;
     if (base == TRACK_ID_NONE)
         return base;
+    assert(slab->base_count > 0 && catalog->base_count >= slab->base_count);
     slab->bases[slot] = TRACK_ID_NONE;
     catalog->base_count--;
     if (--slab->base_count == 0) {
@@ -118,17 +126,20 @@ static void await_checkpoint(struct catalog *catalog, struct slab *slab, unsigne
 void id_note_unshared(struct catalog *catalog, uint64_t id)
 {
     struct slab *slab = catalog->slabs[slab_number_of(id)];
+    assert_writable(catalog);
+    assert(bits_test(slab->live, slot_of(id)));
     slab->shared = true;
     await_checkpoint(catalog, slab, slot_of(id));
 }
 
 void id_release(struct catalog *catalog, uint64_t id)
 {
+    assert_writable(catalog);
     while (id != TRACK_ID_NONE) {
         struct slab *slab = catalog->slabs[slab_number_of(id)];
         unsigned slot = slot_of(id);
 
-        assert(bits_test(slab->live, slot));
+        assert(bits_test(slab->live, slot) && slab_references(slab, slot) > 0);
         unsigned left = slab->references ? --slab->references[slot] : 0;
         if (left <= 1)
             await_checkpoint(catalog, slab, slot);
@@ -143,8 +154,11 @@ void id_release(struct catalog *catalog, uint64_t id)
 void id_set_base(struct catalog *catalog, uint64_t id, uint64_t base)
 {
     struct slab *slab = catalog->slabs[slab_number_of(id)];
+    assert_writable(catalog);
+    assert(base != TRACK_ID_NONE && base != id);
     if (!slab->bases)
         slab->bases = must_calloc(EXTENT_TRACKS, sizeof *slab->bases);
+    assert(slab->bases[slot_of(id)] == TRACK_ID_NONE && !bits_test(slab->written, slot_of(id)));
     slab->bases[slot_of(id)] = base;
     slab->base_count++;
     catalog->base_count++;
@@ -154,6 +168,8 @@ void id_set_base(struct catalog *catalog, uint64_t id, uint64_t base)
 void id_set_written(struct catalog *catalog, uint64_t id, bool written)
 {
     struct slab *slab = catalog->slabs[slab_number_of(id)];
+    assert_writable(catalog);
+    assert(bits_test(slab->live, slot_of(id)));
     id_release(catalog, forget_contents(catalog, slab, slot_of(id)));
     if (written)
         bits_set(slab->written, slot_of(id));
@@ -161,6 +177,7 @@ void id_set_written(struct catalog *catalog, uint64_t id, bool written)
 
 void slabs_begin_saving(struct catalog *catalog)
 {
+    assert_writable(catalog);
     list_for_each (link, &catalog->freeing_slabs) {
         struct slab *slab = container_of(link, struct slab, freeing);
         for (unsigned i = 0; i < SLAB_WORDS; i++) {
@@ -173,6 +190,7 @@ void slabs_begin_saving(struct catalog *catalog)
 
 void slabs_finish_saving(struct catalog *catalog)
 {
+    assert_writable(catalog);
     list_for_each_safe (link, &catalog->freeing_slabs) {
         struct slab *slab = container_of(link, struct slab, freeing);
         memset(slab->freed_saving, 0, sizeof slab->freed_saving);
@@ -188,6 +206,7 @@ void slabs_finish_saving(struct catalog *catalog)
 
 struct track_place catalog_locate(const struct catalog *catalog, uint64_t id)
 {
+    assert_readable(catalog);
     const struct slab *slab = slab_find(catalog, id / EXTENT_TRACKS);
     unsigned slot = slot_of(id);
     if (!slab || !bits_test(slab->live, slot))
@@ -215,11 +234,15 @@ struct track_place catalog_locate(const struct catalog *catalog, uint64_t id)
 
 unsigned catalog_rank_of(const struct catalog *catalog, uint64_t id)
 {
+    assert_readable(catalog);
+    assert(slab_find(catalog, slab_number_of(id)));
     return catalog->slabs[slab_number_of(id)]->rank;
 }
 
 uint64_t catalog_track_at(const struct catalog *catalog, unsigned rank, uint64_t offset)
 {
+    assert_readable(catalog);
+    assert(rank < catalog->rank_count);
     const struct rank_space *space = catalog->ranks[rank];
     if (offset < space_extent_offset(space, 0) ||
         offset >= space_extent_offset(space, space->extent_count))

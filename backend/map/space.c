@@ -1,4 +1,4 @@
-/* The extents of a rank, and the reservations against them. */
+/* The extents of a rank, the reservations against them, and the room for metadata. */
 #include <assert.h>
 
 #include "backend/map/internal.h"
@@ -56,12 +56,16 @@ uint32_t space_find_extent(struct rank_space *space, uint32_t near)
 
 void space_take_extent(struct rank_space *space, uint32_t extent)
 {
+    assert(extent < space->extent_count && !bits_test(space->taken, extent));
+    assert(space->free_extents > 0);
     bits_set(space->taken, extent);
     space->free_extents--;
 }
 
 void space_release_extent(struct rank_space *space, uint32_t extent)
 {
+    assert(extent < space->extent_count && bits_test(space->taken, extent));
+    assert(!space->slab_at[extent]);
     bits_clear(space->taken, extent);
     space->free_extents++;
     space->lowest_free = (uint32_t)min_u64(space->lowest_free, extent);
@@ -71,6 +75,30 @@ void space_release_extent(struct rank_space *space, uint32_t extent)
     uint64_t end =
         extent + 1 + (extent + 1 < space->extent_count && !bits_test(space->taken, extent + 1));
     rank_mark_unused(space->rank, space_extent_offset(space, first), (end - first) * EXTENT_BYTES);
+}
+
+static uint64_t largest_area_bytes(const struct catalog *catalog)
+{
+    uint64_t largest = 0;
+    for (unsigned rank = 0; rank < catalog->rank_count; rank++)
+        largest = max_u64(largest, catalog->ranks[rank]->area_bytes);
+    return largest;
+}
+
+bool catalog_may_grow(const struct catalog *catalog, enum growth growth, uint64_t bytes)
+{
+    if (growth == GROWTH_NONE)
+        return true;
+    for (unsigned rank = 0; rank < catalog->rank_count; rank++)
+        bytes += catalog->ranks[rank]->reserved_cells * PACKED_IMAGE_BYTES;
+    return catalog->image_bytes + bytes <
+           largest_area_bytes(catalog) / 8 * (growth == GROWTH_SLIGHT ? 7 : 6);
+}
+
+uint32_t catalog_slab_limit(const struct catalog *catalog)
+{
+    /* A slab and its first track take more than this in an image. */
+    return (uint32_t)min_u64(largest_area_bytes(catalog) / 8, SLABS_MAX);
 }
 
 int64_t space_headroom_cells(const struct rank_space *space, enum reservation_kind kind)
@@ -85,6 +113,8 @@ int64_t space_headroom_cells(const struct rank_space *space, enum reservation_ki
 
 bool catalog_reserve(struct catalog *catalog, unsigned rank, enum reservation_kind kind)
 {
+    assert_readable(catalog);
+    assert(rank < catalog->rank_count);
     struct rank_space *space = catalog->ranks[rank];
     int64_t headroom = space_headroom_cells(space, kind), spare = space->spare_cells;
     if (kind == RESERVE_FOR_NEW_DATA && !catalog_may_grow(catalog, GROWTH_USUAL, 0))
@@ -99,6 +129,8 @@ bool catalog_reserve(struct catalog *catalog, unsigned rank, enum reservation_ki
 
 void catalog_unreserve(struct catalog *catalog, unsigned rank)
 {
+    assert_readable(catalog);
+    assert(catalog->ranks[rank]->reserved_cells > 0);
     catalog->ranks[rank]->reserved_cells--;
     catalog->ranks[rank]->spare_cells++;
 }

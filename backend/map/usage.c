@@ -49,6 +49,7 @@ struct catalog_space catalog_get_space(struct catalog *catalog)
 static void add_node(const struct catalog *catalog, const struct node *node,
                      struct catalog_usage *usage)
 {
+    assert_readable(catalog);
     uint64_t bytes = bits_count(node->present, SLAB_WORDS) * TRACK_BYTES;
     const struct slab *home = node->ids ? NULL : catalog->slabs[node->home];
 

@@ -54,6 +54,7 @@ static int count_volume(struct census *census, const struct catalog_volume *volu
 
 static int count_references(struct census *census)
 {
+    assert_writable(census->catalog);
     const struct catalog *catalog = census->catalog;
     for (const struct catalog_volume *volume = catalog_next_volume(catalog, NULL); volume;
          volume = catalog_next_volume(catalog, volume))

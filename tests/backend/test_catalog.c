@@ -104,8 +104,9 @@ static void destroy(struct bench *bench)
 }
 
 /* Of all that a reader of the catalog can see. */
-static uint64_t digest(const struct catalog *catalog)
+static uint64_t digest(struct catalog *catalog)
 {
+    SCOPED_CATALOG_READ(catalog);
     uint64_t sum = 0;
     for (const struct catalog_volume *volume = catalog_next_volume(catalog, NULL); volume;
          volume = catalog_next_volume(catalog, volume)) {
@@ -167,11 +168,14 @@ static int set_note(struct bench *bench, uint32_t number, size_t length)
 static bool destage(struct bench *bench, uint64_t id, uint32_t stored_bytes)
 {
     struct catalog *catalog = bench->catalog;
+    catalog_read_lock(catalog);
     struct track_place place = catalog_locate(catalog, id);
-    if (place.codec != CODEC_NONE &&
-        !catalog_reserve(catalog, place.rank,
-                         place.state == TRACK_WRITTEN ? RESERVE_FOR_OVERWRITE
-                                                      : RESERVE_FOR_NEW_DATA))
+    bool has_room = place.codec == CODEC_NONE ||
+                    catalog_reserve(catalog, place.rank,
+                                    place.state == TRACK_WRITTEN ? RESERVE_FOR_OVERWRITE
+                                                                 : RESERVE_FOR_NEW_DATA);
+    catalog_read_unlock(catalog);
+    if (!has_room)
         return false;
     catalog_begin(catalog);
     if (place.codec == CODEC_NONE) {
@@ -402,6 +406,12 @@ static void freed_space_waits_for_a_checkpoint(void **state)
 }
 
 /* After the loss of the journal, the other volume would read what this one wrote. */
+static uint64_t first_own_track(struct catalog *catalog, const struct catalog_volume *volume)
+{
+    SCOPED_CATALOG_READ(catalog);
+    return catalog_find_own_track(catalog, volume, 0, CODEC_NONE);
+}
+
 static void a_track_stays_shared_until_a_checkpoint(void **state)
 {
     (void)state;
@@ -418,12 +428,12 @@ static void a_track_stays_shared_until_a_checkpoint(void **state)
         checkpoint_and_release(bench);
 
         assert_int_equal(catalog_unmap_tracks(catalog, first, 0, &(uint64_t){unmapped}), 0);
-        assert_int_equal(catalog_find_own_track(catalog, second, 0, CODEC_NONE), TRACK_ID_NONE);
+        assert_int_equal(first_own_track(catalog, second), TRACK_ID_NONE);
         assert_int_equal(catalog_unmap_tracks(catalog, second, 1, &(uint64_t){1}), 0);
         assert_int_equal(catalog_own_track(catalog, second, 1, CODEC_NONE, false), 0);
         assert_int_not_equal(catalog_find_track(second, 1), id + 1);
         checkpoint_and_release(bench);
-        assert_int_equal(catalog_find_own_track(catalog, second, 0, CODEC_NONE), id);
+        assert_int_equal(first_own_track(catalog, second), id);
         destroy(bench);
     }
 }

@@ -1,0 +1,38 @@
+/* The catalog's lock: a reader takes one that belongs to its thread, and a writer takes all. */
+#include "backend/map/internal.h"
+
+void catalog_read_lock(struct catalog *catalog)
+{
+    rwlock_lock_shared(catalog_own_lock(catalog));
+}
+
+void catalog_read_unlock(struct catalog *catalog)
+{
+    rwlock_unlock(catalog_own_lock(catalog));
+}
+
+void catalog_exclude_readers(struct catalog *catalog)
+{
+    assert_locked(&catalog->changing_lock);
+    for (unsigned i = 0; i < catalog->reader_count; i++)
+        rwlock_lock_alone(&catalog->readers[i].lock);
+}
+
+void catalog_admit_readers(struct catalog *catalog)
+{
+    assert_locked(&catalog->changing_lock);
+    for (unsigned i = 0; i < catalog->reader_count; i++)
+        rwlock_unlock(&catalog->readers[i].lock);
+}
+
+void catalog_write_lock(struct catalog *catalog)
+{
+    mutex_lock(&catalog->changing_lock);
+    catalog_exclude_readers(catalog);
+}
+
+void catalog_write_unlock(struct catalog *catalog)
+{
+    catalog_admit_readers(catalog);
+    mutex_unlock(&catalog->changing_lock);
+}
