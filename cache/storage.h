@@ -47,7 +47,7 @@ struct setting_info {
     bool secret; /* its value is never shown or logged */
 };
 
-/* The settings of a scope in turn, then NULL. */
+/* The settings of a scope one by one, then NULL. */
 const struct setting_info *setting_info_at(enum setting_scope scope, size_t index);
 /* -ENOENT for an unknown key, -EINVAL for a bad value. */
 int setting_check(enum setting_scope scope, const struct setting *setting, struct error *error);

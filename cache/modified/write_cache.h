@@ -61,7 +61,7 @@ struct write_cache {
     struct write_queue *_Atomic queues[POOL_RANKS_MAX];
     _Atomic unsigned queue_count;
     _Atomic uint64_t limit_bytes;
-    struct mutex drain_lock; /* drains take turns, or each would lengthen the other */
+    struct mutex drain_lock; /* one drain at a time, or each would lengthen the other */
     _Alignas(CACHE_LINE_BYTES) _Atomic uint64_t modified_bytes;
     struct write_shard shards[WRITE_SHARDS];
 };

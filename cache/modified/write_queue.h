@@ -30,7 +30,7 @@ struct write_queue {
     /* The destager's. */
     struct thread lanes[DESTAGE_LANES];
     unsigned lane_count;
-    struct mutex gathering; /* lanes gather in turn, so their writes follow in order */
+    struct mutex gathering; /* one lane gathers at a time, so their writes follow in order */
     struct rwlock writing;
 
     _Alignas(CACHE_LINE_BYTES) struct mutex lock; /* guards the rest */

@@ -60,6 +60,6 @@ void destage_rate_init(struct destage_rate *rate, enum destage_rate_variant vari
 void destage_rate_configure(struct destage_rate *rate, enum destage_rate_variant variant);
 /* Call it only while the rank has groups to pick. */
 struct destage_plan destage_rate_plan(struct destage_rate *rate, const struct destage_view *view);
-/* `duration_ns` is what the rank took to write and flush, without waiting for its turn. */
+/* `duration_ns` is what the rank took to write and flush, without its wait for the other lane. */
 void destage_rate_note_batch(struct destage_rate *rate, unsigned groups, uint64_t duration_ns);
 void destage_rate_report(const struct destage_rate *rate, struct stats_sink *sink);

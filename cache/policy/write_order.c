@@ -134,7 +134,7 @@ static void choose_queue(struct write_order *order, bool draining)
         return;
 
     bool over_share = (double)sequential->count > order->sequential_target;
-    if (draining) /* by turns, so that neither queue can hold up the other */
+    if (draining) /* alternately, so that neither queue can hold up the other */
         over_share = order->current == QUEUE_RANDOM;
     if (order->variant != WRITE_ORDER_STOW) /* left from before a change of variant */
         over_share = true;
@@ -169,7 +169,7 @@ static void note_sequential_pick(struct write_order *order, bool adjoins)
         order->sequential_target = fmax(order->sequential_target - 1, 0);
 }
 
-static struct write_node *sweep(struct write_order *order, bool draining)
+static struct write_node *advance_pointer(struct write_order *order, bool draining)
 {
     struct write_circle *queue = &order->queues[order->current];
     uint64_t start = queue->pointer;
@@ -197,7 +197,7 @@ struct write_node *write_order_pick(struct write_order *order, bool draining)
     } else {
         choose_queue(order, draining);
         order->turn_left--;
-        node = sweep(order, draining);
+        node = advance_pointer(order, draining);
     }
     dequeue(order, node);
     node->picked = true;

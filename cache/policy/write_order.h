@@ -1,7 +1,7 @@
 /*
  * Which write group of a rank is destaged next (WOW and STOW).
  *
- * Groups wait in a circle, sorted by position, and a pointer sweeps over them in one direction so
+ * Groups wait in a circle, sorted by position, and a pointer moves over them in one direction so
  * that seeks stay short. A group that was written again since the pointer last came by is passed
  * over once, as it is likely to be written yet again. STOW keeps sequential groups in a second
  * circle, and adapts the share that each circle gets.

@@ -6,7 +6,7 @@
 #define WRITE_RUNS_SLOTS 256U
 #define WRITE_RUN_BYTES (4 * TRACK_BYTES) /* written in sequence make what follows sequential */
 
-#define WRITE_RUN_GRACE 4U /* shorter runs that a sequential one turns away */
+#define WRITE_RUN_GRACE 4U /* shorter runs that a sequential one keeps out */
 
 /* All zeros is an empty one. The caller serializes all calls. */
 struct write_runs {

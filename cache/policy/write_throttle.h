@@ -15,7 +15,7 @@
 
 /* All zeros is a new one. */
 struct write_throttle {
-    uint64_t next_ns;             /* when the writes so far will all have had their turn */
+    uint64_t next_ns;             /* when the writes so far will all have been answered */
     double freed_bytes, spent_ns; /* by recent batches */
 };
 

@@ -134,7 +134,7 @@ void instance_drop(struct instance *instance)
 
 void instance_demote_all(struct instance *instance)
 {
-    /* A track from each shard in turn, so that the hottest of all end up the most recent. */
+    /* One track from each shard at a time, so that the hottest of all end up the most recent. */
     for (bool any = instance->log != NULL; any;) {
         any = false;
         for (unsigned i = 0; i < instance->shard_count; i++) {

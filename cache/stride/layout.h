@@ -8,7 +8,7 @@
 
 /*
  * All that the policy knows of the layout. A slot holds one segment. Slots are numbered through
- * each data strip of a stride in turn, and through the strides.
+ * each data strip of a stride, and through the strides.
  */
 struct stride_shape {
     uint32_t strides;

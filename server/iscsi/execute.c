@@ -94,24 +94,24 @@ static void land(struct loop_task *landing)
     connection_release(connection);
 }
 
-/* Commands that store the unit's state: on a worker, then a sweep of any that they preempted. */
+/* Commands that store the unit's state: on a worker, then a purge of any that they preempted. */
 
-static void finish_change(struct iscsi_sweep *sweep)
+static void finish_change(struct iscsi_purge *purge)
 {
-    struct iscsi_task *task = container_of(sweep, struct iscsi_task, change.sweep);
+    struct iscsi_task *task = container_of(purge, struct iscsi_task, change.purge);
     struct connection *connection = task->session->connection;
     iscsi_task_finish(task);
     connection_release(connection);
 }
 
-/* From here no sweep waits for the task, or two that preempt each other would wait for ever. */
+/* From here no purge waits for the task, or two that preempt each other would wait for ever. */
 static void land_change(struct loop_task *landing)
 {
     struct iscsi_task *task = container_of(landing, struct iscsi_task, landing);
-    task->state = TASK_SWEEPING;
+    task->state = TASK_PURGING;
     task->outcome = task->change.outcome;
     iscsi_task_settle(task);
-    iscsi_sweep_seal(&task->change.sweep);
+    iscsi_purge_seal(&task->change.purge);
 }
 
 static void run_change(struct job *job)
@@ -123,14 +123,14 @@ static void run_change(struct job *job)
     task->change.outcome =
         task->command.action == SCSI_DO_MODE_SELECT
             ? iscsi_unit_select_modes(nexus, cdb, task->data, length)
-            : iscsi_unit_change_reservations(nexus, cdb, task->data, length, &task->change.sweep);
+            : iscsi_unit_change_reservations(nexus, cdb, task->data, length, &task->change.purge);
     loop_post(nexus->loop, &task->landing, land_change);
 }
 
 static void change_unit(struct iscsi_task *task)
 {
     struct iscsi_session *session = task->session;
-    iscsi_sweep_init(&task->change.sweep, SWEEP_ABORT, session->nexus.loop, finish_change);
+    iscsi_purge_init(&task->change.purge, PURGE_ABORT, session->nexus.loop, finish_change);
     connection_hold(session->connection);
     workers_post(session->service->workers, &task->change.job, run_change);
 }

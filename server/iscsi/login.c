@@ -1,4 +1,4 @@
-/* Decides who may log in to what, and turns a finished login into a session. */
+/* Decides who may log in to what, and makes a session of a finished login. */
 #include <stdio.h>
 
 #include "base/clock.h"
@@ -109,9 +109,9 @@ static void enter_full_feature_phase(struct iscsi_session *session)
     counter_add(&session->service->logins, 1);
 }
 
-static void finish_joining(struct iscsi_sweep *sweep)
+static void finish_joining(struct iscsi_purge *purge)
 {
-    struct iscsi_session *session = container_of(sweep, struct iscsi_session, joining);
+    struct iscsi_session *session = container_of(purge, struct iscsi_session, joining);
     enter_full_feature_phase(session);
     connection_release(session->connection);
 }
@@ -119,7 +119,7 @@ static void finish_joining(struct iscsi_sweep *sweep)
 static void on_elders_caught_up(struct completion *completion)
 {
     struct iscsi_session *session = completion->context;
-    iscsi_sweep_seal(&session->joining);
+    iscsi_purge_seal(&session->joining);
 }
 
 /*
@@ -141,7 +141,7 @@ static void join(struct iscsi_session *session)
         .target_name = login->target.text,
     };
 
-    iscsi_sweep_init(&session->joining, SWEEP_END, nexus->loop, finish_joining);
+    iscsi_purge_init(&session->joining, PURGE_END, nexus->loop, finish_joining);
     if (!iscsi_unit_attach(session->service, nexus, &session->joining)) {
         iscsi_login_refuse(login, LOGIN_TARGET_ERROR, "the volume's reservations cannot be read");
         iscsi_login_make_refusal(login, session->login_response, &session->login_reply);

@@ -1,4 +1,4 @@
-/* Task management and logout. Both are answered only when their sweep is done. */
+/* Task management and logout. Both are answered only when their purge is done. */
 #include "base/memory.h"
 #include "server/iscsi/task.h"
 
@@ -37,7 +37,7 @@ enum logout_result {
 };
 
 struct pending {
-    struct iscsi_sweep sweep;
+    struct iscsi_purge purge;
     struct iscsi_session *session;
     uint8_t response[ISCSI_HEADER_BYTES];
 };
@@ -51,32 +51,32 @@ static void respond_now(struct iscsi_session *session, enum iscsi_opcode opcode,
     iscsi_send(session, header, NULL, 0);
 }
 
-static void respond_after_sweep(struct iscsi_sweep *sweep)
+static void respond_after_purge(struct iscsi_purge *purge)
 {
-    struct pending *pending = container_of(sweep, struct pending, sweep);
+    struct pending *pending = container_of(purge, struct pending, purge);
     struct iscsi_session *session = pending->session;
     session->management_count--;
     iscsi_send(session, pending->response, NULL, 0);
-    if (sweep->kind == SWEEP_END)
+    if (purge->kind == PURGE_END)
         connection_finish(session->connection);
     connection_release(session->connection);
     free(pending);
 }
 
-/* The request succeeds once the sweep is sealed and done. */
-static struct iscsi_sweep *begin_sweep(struct iscsi_session *session, enum iscsi_sweep_kind kind,
+/* The request succeeds once the purge is sealed and done. */
+static struct iscsi_purge *begin_purge(struct iscsi_session *session, enum iscsi_purge_kind kind,
                                        enum iscsi_opcode opcode, const uint8_t *request)
 {
     struct pending *pending = must_calloc(1, sizeof *pending);
     pending->session = session;
     iscsi_header_answer(pending->response, opcode, request);
-    iscsi_sweep_init(&pending->sweep, kind, connection_loop(session->connection),
-                     respond_after_sweep);
-    if (kind == SWEEP_END)
+    iscsi_purge_init(&pending->purge, kind, connection_loop(session->connection),
+                     respond_after_purge);
+    if (kind == PURGE_END)
         session->phase = PHASE_LEAVING;
     session->management_count++;
     connection_hold(session->connection);
-    return &pending->sweep;
+    return &pending->purge;
 }
 
 /* A command that the initiator numbered but never sent counts as received (section 11.5.1). */
@@ -98,27 +98,27 @@ static void abort_task(struct iscsi_session *session, const uint8_t *request)
                     abort_unsent(&session->sequence, request));
         return;
     }
-    struct iscsi_sweep *sweep =
-        begin_sweep(session, SWEEP_ABORT, ISCSI_MANAGEMENT_RESPONSE, request);
+    struct iscsi_purge *purge =
+        begin_purge(session, PURGE_ABORT, ISCSI_MANAGEMENT_RESPONSE, request);
     iscsi_task_abort(task, ABORT_SILENTLY);
-    iscsi_sweep_await_owner(sweep, &session->nexus);
-    iscsi_sweep_seal(sweep);
+    iscsi_purge_await_owner(purge, &session->nexus);
+    iscsi_purge_seal(purge);
 }
 
 static void abort_many(struct iscsi_session *session, enum function function,
                        const uint8_t *request)
 {
-    enum iscsi_sweep_kind kind = SWEEP_ABORT;
+    enum iscsi_purge_kind kind = PURGE_ABORT;
     if (function >= LOGICAL_UNIT_RESET) {
-        kind = function == TARGET_COLD_RESET ? SWEEP_END : SWEEP_RESET;
+        kind = function == TARGET_COLD_RESET ? PURGE_END : PURGE_RESET;
         counter_add(&session->service->resets, 1);
         iscsi_unit_reset_modes(&session->nexus);
     }
-    struct iscsi_sweep *sweep = begin_sweep(session, kind, ISCSI_MANAGEMENT_RESPONSE, request);
-    iscsi_sweep_add_owner(sweep, &session->nexus);
+    struct iscsi_purge *purge = begin_purge(session, kind, ISCSI_MANAGEMENT_RESPONSE, request);
+    iscsi_purge_add_owner(purge, &session->nexus);
     if (function != ABORT_TASK_SET)
-        iscsi_unit_sweep_others(&session->nexus, sweep);
-    iscsi_sweep_seal(sweep);
+        iscsi_unit_purge_others(&session->nexus, purge);
+    iscsi_purge_seal(purge);
 }
 
 static enum function_result check_function(const struct iscsi_session *session,
@@ -156,9 +156,9 @@ void iscsi_take_logout(struct iscsi_session *session, const uint8_t *request)
                load_be16(request + ISCSI_CONNECTION_ID) != session->login.connection_id) {
         respond_now(session, ISCSI_LOGOUT_RESPONSE, request, NO_SUCH_CONNECTION);
     } else {
-        struct iscsi_sweep *sweep = begin_sweep(session, SWEEP_END, ISCSI_LOGOUT_RESPONSE, request);
+        struct iscsi_purge *purge = begin_purge(session, PURGE_END, ISCSI_LOGOUT_RESPONSE, request);
         if (session->nexus.unit)
-            iscsi_sweep_add_owner(sweep, &session->nexus);
-        iscsi_sweep_seal(sweep);
+            iscsi_purge_add_owner(purge, &session->nexus);
+        iscsi_purge_seal(purge);
     }
 }

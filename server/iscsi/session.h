@@ -10,7 +10,7 @@
 
 #include "proto/iscsi/login.h"
 #include "proto/iscsi/sequence.h"
-#include "server/iscsi/sweep.h"
+#include "server/iscsi/purge.h"
 #include "server/net/connection.h"
 
 enum iscsi_phase {
@@ -57,7 +57,7 @@ struct iscsi_session {
     bool timer_is_set, progressed; /* data came, or a discovery request, since it was set */
 
     struct iscsi_login login; /* holds the parameters for good */
-    struct iscsi_sweep joining;
+    struct iscsi_purge joining;
     struct completion elders_caught_up;
     uint8_t login_response[ISCSI_HEADER_BYTES];
     struct encoder login_reply;

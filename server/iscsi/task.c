@@ -405,7 +405,7 @@ void iscsi_task_abort(struct iscsi_task *task, enum iscsi_abort how)
         task->is_awaited = true;
         if (task->is_submitted)
             volume_cancel(&task->request);
-    } else if (task->state != TASK_SWEEPING) {
+    } else if (task->state != TASK_PURGING) {
         session->progressed = true; /* it may never get the data that it is owed */
         iscsi_task_fail(task, SCSI_TASK_ABORTED);
         if (task != session->arrival.task)

@@ -20,8 +20,8 @@
 enum iscsi_task_state {
     TASK_WAITING,
     TASK_RECEIVING,
-    TASK_RUNNING,  /* between turns, it is in the storage or with a worker */
-    TASK_SWEEPING, /* it has changed the reservations and waits for those it preempted */
+    TASK_RUNNING, /* it is in the storage or with a worker */
+    TASK_PURGING, /* it has changed the reservations and waits for those it preempted */
 };
 
 enum iscsi_abort {
@@ -58,7 +58,7 @@ struct iscsi_task {
         struct volume_request request;
         struct {
             struct job job;
-            struct iscsi_sweep sweep;
+            struct iscsi_purge purge;
             scsi_outcome outcome;
         } change;
     };

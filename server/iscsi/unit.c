@@ -5,7 +5,7 @@
 
 #include "base/log.h"
 #include "base/memory.h"
-#include "server/iscsi/sweep.h"
+#include "server/iscsi/purge.h"
 
 #define ADMINISTRATOR UINT64_MAX /* in place of the id of a nexus */
 #define RESERVATIONS_KEY ".reservations"
@@ -125,7 +125,7 @@ void iscsi_restore_fences(struct iscsi *iscsi)
     }
 }
 
-static bool join(struct iscsi_unit *unit, struct iscsi_nexus *nexus, struct iscsi_sweep *replaced)
+static bool join(struct iscsi_unit *unit, struct iscsi_nexus *nexus, struct iscsi_purge *replaced)
 {
     SCOPED_LOCK(&unit->lock);
     if (unit->unreadable)
@@ -133,7 +133,7 @@ static bool join(struct iscsi_unit *unit, struct iscsi_nexus *nexus, struct iscs
     list_for_each (node, &unit->nexuses) {
         nexus_of(node)->later_logins++;
         if (strcmp(nexus_of(node)->port, nexus->port) == 0)
-            iscsi_sweep_add(replaced, nexus_of(node));
+            iscsi_purge_add(replaced, nexus_of(node));
     }
     nexus->unit = unit;
     nexus->attentions = SCSI_ATTENTION_NEW_NEXUS;
@@ -143,7 +143,7 @@ static bool join(struct iscsi_unit *unit, struct iscsi_nexus *nexus, struct iscs
     return true;
 }
 
-bool iscsi_unit_attach(struct iscsi *iscsi, struct iscsi_nexus *nexus, struct iscsi_sweep *replaced)
+bool iscsi_unit_attach(struct iscsi *iscsi, struct iscsi_nexus *nexus, struct iscsi_purge *replaced)
 {
     struct iscsi_unit *unit = get_unit(iscsi, nexus->volume);
     if (join(unit, nexus, replaced))
@@ -171,12 +171,12 @@ struct iscsi_nexus *iscsi_unit_find(struct iscsi_unit *unit, uint64_t id)
     return NULL;
 }
 
-void iscsi_unit_sweep_others(struct iscsi_nexus *nexus, struct iscsi_sweep *sweep)
+void iscsi_unit_purge_others(struct iscsi_nexus *nexus, struct iscsi_purge *purge)
 {
     SCOPED_LOCK(&nexus->unit->lock);
     list_for_each (node, &nexus->unit->nexuses)
         if (node != &nexus->link)
-            iscsi_sweep_add(sweep, nexus_of(node));
+            iscsi_purge_add(purge, nexus_of(node));
 }
 
 static void set_modes(struct iscsi_nexus *author, unsigned modes)
@@ -266,7 +266,7 @@ struct change {
     struct scsi_reservations after;
     enum scsi_reservation_action action;
     uint64_t author_id;
-    struct iscsi_sweep *preempted;
+    struct iscsi_purge *preempted;
 };
 
 /* Attentions come first, so that an initiator learns why before it meets a conflict. */
@@ -287,7 +287,7 @@ static void abort_preempted(struct iscsi_unit *unit, const struct scsi_reservati
         struct iscsi_nexus *nexus = nexus_of(node);
         if (nexus->id != change->author_id && scsi_find_registration(before, nexus->port) &&
             !scsi_find_registration(&unit->persistent, nexus->port))
-            iscsi_sweep_add(change->preempted, nexus);
+            iscsi_purge_add(change->preempted, nexus);
     }
 }
 
@@ -318,7 +318,7 @@ static int commit(struct iscsi_unit *unit, struct volume *volume, struct change 
 
 scsi_outcome iscsi_unit_change_reservations(struct iscsi_nexus *nexus, const uint8_t *cdb,
                                             const uint8_t *list, size_t length,
-                                            struct iscsi_sweep *preempted)
+                                            struct iscsi_purge *preempted)
 {
     struct iscsi_unit *unit = nexus->unit;
     struct change change = {

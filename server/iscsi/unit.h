@@ -4,14 +4,14 @@
  * Those sessions run on different loops, and a command never takes the unit's lock to learn whether
  * it may run. Whoever changes the unit publishes the result instead, into atomic fields of each
  * nexus and into the volume's fence. What cannot be published, the end of commands that are under
- * way, is brought about by a sweep (sweep.h).
+ * way, is brought about by a purge (purge.h).
  */
 #pragma once
 
 #include "server/iscsi/service.h"
 #include "server/net/loop.h"
 
-struct iscsi_sweep;
+struct iscsi_purge;
 
 /* A session's place in its unit. */
 struct iscsi_nexus {
@@ -55,12 +55,12 @@ void iscsi_restore_fences(struct iscsi *iscsi);
  * `replaced`. False, with nothing attached, if the stored reservations cannot be read.
  */
 bool iscsi_unit_attach(struct iscsi *iscsi, struct iscsi_nexus *nexus,
-                       struct iscsi_sweep *replaced);
+                       struct iscsi_purge *replaced);
 void iscsi_unit_detach(struct iscsi *iscsi, struct iscsi_nexus *nexus);
 /* NULL if it has left. Only the nexus's own loop may use the result. */
 struct iscsi_nexus *iscsi_unit_find(struct iscsi_unit *unit, uint64_t id);
-/* Adds every other nexus of the unit to the sweep. */
-void iscsi_unit_sweep_others(struct iscsi_nexus *nexus, struct iscsi_sweep *sweep);
+/* Adds every other nexus of the unit to the purge. */
+void iscsi_unit_purge_others(struct iscsi_nexus *nexus, struct iscsi_purge *purge);
 
 /* Blocks until the change is durable. */
 scsi_outcome iscsi_unit_select_modes(struct iscsi_nexus *nexus, const uint8_t *cdb,
@@ -75,4 +75,4 @@ scsi_outcome iscsi_unit_report_reservations(struct iscsi_nexus *nexus, const uin
 /* Blocks until the change is durable. Adds those whose commands it aborts to `preempted`. */
 scsi_outcome iscsi_unit_change_reservations(struct iscsi_nexus *nexus, const uint8_t *cdb,
                                             const uint8_t *list, size_t length,
-                                            struct iscsi_sweep *preempted);
+                                            struct iscsi_purge *preempted);
