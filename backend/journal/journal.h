@@ -103,8 +103,9 @@ struct journal_read {
     uint64_t position;
     size_t length; /* of the record's payload */
     enum io_class class;
-    /* `payload` lasts for the call. -ESTALE: the tail has passed the record. May run at once. */
-    void (*done)(struct journal_read *read, const uint8_t *payload, int error);
+    /* May end at once. -ESTALE: the tail has passed the record. */
+    struct completion completion;
+    const uint8_t *payload; /* lasts until the completion returns */
 
     /* The journal's own. */
     struct journal *journal;

@@ -9,7 +9,8 @@
 static void finish(struct journal_read *read, const uint8_t *payload, int error)
 {
     struct device_io io = read->io; /* `done` may reuse the request */
-    read->done(read, payload, error);
+    read->payload = payload;
+    completion_finish(&read->completion, error);
     scratch_give(io.data, io.length);
 }
 

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "base/error.h"
-#include "cache/stride/rules.h"
+#include "cache/policy/stride_rules.h"
 
 /* The first of each is the default, so a zeroed `struct policy_choice` holds the defaults. */
 enum read_lists_variant {

@@ -27,21 +27,18 @@ static void finish_read(struct fetch *fetch)
     end_round(&fetch->job);
 }
 
-static void on_rank_read(struct completion *completion)
+static void on_source_read(struct completion *completion)
 {
     finish_read(completion->context);
 }
 
-static void on_log_read(struct stride_read *read)
-{
-    finish_read(read->context);
-}
-
 static void read_next_record(struct fetch_work *work);
 
-static void on_record_read(struct journal_read *read, const uint8_t *payload, int error)
+static void on_record_read(struct completion *completion)
 {
-    struct fetch_work *work = container_of(read, struct fetch_work, journal_read);
+    struct fetch_work *work = container_of(completion, struct fetch_work, journal_read.completion);
+    const uint8_t *payload = work->journal_read.payload;
+    int error = completion->error;
     const struct record_part *part = &work->parts[work->parts_read++];
     uint8_t *to = work->overlay ? work->overlay : work->track->data;
     sector_mask sectors = error ? 0 : part->sectors;
@@ -65,7 +62,7 @@ static void read_next_record(struct fetch_work *work)
         .position = part->position,
         .length = (size_t)part->record.count * SECTOR_BYTES,
         .class = work->fetch->class,
-        .done = on_record_read,
+        .completion.done = on_record_read,
     };
     journal_read(work->fetch->storage->journal, &work->journal_read);
 }
@@ -83,8 +80,7 @@ static void plan_and_read_log(struct fetch_work *work)
         .mask = work->log_segments,
         .class = fetch->class,
         .data = work->track->data,
-        .done = on_log_read,
-        .context = fetch,
+        .completion = {.done = on_source_read, .context = fetch},
     };
     fetch->pending++;
     stride_log_read(work->track->instance->log, &work->log_read);
@@ -106,7 +102,7 @@ static void start_round(struct fetch *fetch)
     list_for_each (link, &fetch->runs) {
         struct rank_run *run = container_of(link, struct rank_run, link);
         run->read.class = fetch->class;
-        run->read.completion = (struct completion){.done = on_rank_read, .context = fetch};
+        run->read.completion = (struct completion){.done = on_source_read, .context = fetch};
         if (run->buffered)
             run->read.data = scratch_take(run->read.length);
         fetch->pending++;
@@ -187,7 +183,7 @@ static int judge(struct fetch_work *work)
         return work->track->error;
     if (work->journal_error)
         return work->journal_error == -ESTALE ? -EAGAIN : -EIO;
-    if (work->log_segments && work->log_read.error) {
+    if (work->log_segments && work->log_read.completion.error) {
         work->distrusts_log = true;
         return -EAGAIN;
     }
@@ -237,7 +233,7 @@ static void end_round(struct job *job)
         return;
     }
     free(fetch->work);
-    fetch->done(fetch);
+    completion_finish(&fetch->completion, 0);
 }
 
 void fetch_start(struct fetch *fetch)
@@ -251,24 +247,14 @@ void fetch_start(struct fetch *fetch)
     start_round(fetch);
 }
 
-struct blocked_fetch {
-    struct fetch fetch;
-    struct latch latch;
-};
-
-static void unblock(struct fetch *fetch)
-{
-    latch_done(&container_of(fetch, struct blocked_fetch, fetch)->latch, 0);
-}
-
 void fetch_and_wait(struct storage *storage, enum io_class class, struct fetch_track *tracks,
                     size_t count)
 {
-    struct blocked_fetch blocked = {
-        .fetch = {
-            .storage = storage, .class = class, .tracks = tracks, .count = count, .done = unblock}};
-    latch_init(&blocked.latch);
-    latch_add(&blocked.latch);
-    fetch_start(&blocked.fetch);
-    latch_finish(&blocked.latch);
+    struct fetch fetch = {.storage = storage, .class = class, .tracks = tracks, .count = count};
+    struct latch latch;
+
+    latch_init(&latch);
+    latch_expect(&latch, &fetch.completion);
+    fetch_start(&fetch);
+    latch_finish(&latch);
 }

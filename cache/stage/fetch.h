@@ -26,7 +26,7 @@ struct fetch {
     enum io_class class;
     struct fetch_track *tracks; /* those that adjoin on a rank should follow each other */
     size_t count;
-    void (*done)(struct fetch *fetch); /* runs with no lock held, perhaps at once */
+    struct completion completion; /* may end at once; each track has its own error */
 
     /* The fetch's own. */
     struct fetch_work *work;

@@ -244,9 +244,9 @@ static void leave_gate(struct stage *stage)
         condition_broadcast(&instance->stages_ended);
 }
 
-static void on_fetched(struct fetch *fetch)
+static void on_fetched(struct completion *fetched)
 {
-    struct stage *stage = container_of(fetch, struct stage, fetch);
+    struct stage *stage = container_of(fetched, struct stage, fetch.completion);
     struct list ended;
 
     list_init(&ended);
@@ -258,7 +258,7 @@ static void on_fetched(struct fetch *fetch)
         }
     }
     scratch_give(stage->buffer, stage->count * TRACK_BYTES);
-    free(fetch->tracks);
+    free(stage->fetch.tracks);
     leave_gate(stage);
     free(stage);
 }
@@ -283,7 +283,7 @@ static void begin(struct job *job)
 
     stage->buffer = scratch_take(stage->count * TRACK_BYTES);
     list_fetch_tracks(stage);
-    stage->fetch.done = on_fetched;
+    stage->fetch.completion.done = on_fetched;
     fetch_start(&stage->fetch);
 }
 
@@ -293,7 +293,7 @@ static void end_unwanted(struct job *job)
     struct stage *stage = container_of(job, struct stage, job);
 
     list_fetch_tracks(stage);
-    on_fetched(&stage->fetch);
+    on_fetched(&stage->fetch.completion);
 }
 
 /* Or clients that give up on a hung disk could pile up stages without bound. */

@@ -107,7 +107,7 @@ struct array_batch *array_batch_new(struct stride_array *array, enum io_class cl
 static void count_down(struct array_batch *batch)
 {
     if (atomic_fetch_sub(&batch->pending, 1) == 1)
-        batch->done(batch);
+        completion_finish(&batch->completion, 0);
 }
 
 static void finish_io(struct completion *completion)
@@ -163,11 +163,8 @@ struct array_io *array_batch_read(struct array_batch *batch, struct stride_place
                            (size_t)segments * SEGMENT_BYTES);
 }
 
-void array_batch_submit(struct array_batch *batch, void (*done)(struct array_batch *batch),
-                        void *context)
+void array_batch_submit(struct array_batch *batch)
 {
-    batch->done = done;
-    batch->context = context;
     batch->pending = 1;
     for (unsigned i = 0; i < batch->count; i++) {
         struct array_io *io = &batch->ios[i];
@@ -181,17 +178,11 @@ void array_batch_submit(struct array_batch *batch, void (*done)(struct array_bat
     count_down(batch);
 }
 
-static void open_latch(struct array_batch *batch)
-{
-    latch_done(batch->context, 0);
-}
-
 void array_batch_run(struct array_batch *batch)
 {
     struct latch latch;
     latch_init(&latch);
-    latch_add(&latch);
-    array_batch_submit(batch, open_latch, &latch);
+    latch_expect(&latch, &batch->completion);
+    array_batch_submit(batch);
     latch_finish(&latch);
-    batch->context = NULL;
 }

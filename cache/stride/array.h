@@ -57,8 +57,7 @@ struct array_io {
 struct array_batch {
     struct stride_array *array;
     enum io_class class;
-    void (*done)(struct array_batch *batch);
-    void *context;
+    struct completion completion; /* never with an error: each I/O has its own */
     _Atomic unsigned pending;
     unsigned count, capacity;
     struct array_io ios[];
@@ -72,9 +71,13 @@ struct array_io *array_batch_add(struct array_batch *batch, unsigned device, enu
 /* Reads segments of one strip, from the least busy of its copies. */
 struct array_io *array_batch_read(struct array_batch *batch, struct stride_place place,
                                   unsigned segments, void *data);
-/* `done` runs as for struct device_io, but it may run at once. */
-void array_batch_submit(struct array_batch *batch, void (*done)(struct array_batch *batch),
-                        void *context);
+static inline struct array_batch *array_batch_of(struct completion *completion)
+{
+    return container_of(completion, struct array_batch, completion);
+}
+
+/* The caller has set its completion, which may run at once. */
+void array_batch_submit(struct array_batch *batch);
 void array_batch_run(struct array_batch *batch);
 
 /* Fills in the parity strips of a stride's buffer. */

@@ -103,10 +103,10 @@ struct discard {
     uint32_t stride;
 };
 
-static void finish_discard(struct array_batch *batch)
+static void finish_discard(struct completion *completion)
 {
-    AUTO_FREE struct discard *discard = batch->context;
-    free(batch);
+    AUTO_FREE struct discard *discard = completion->context;
+    free(array_batch_of(completion));
     SCOPED_LOCK(&discard->log->lock);
     stride_policy_release(discard->log->policy, discard->stride);
     log_end_operation(discard->log);
@@ -129,7 +129,8 @@ static void free_stride(struct stride_log *log, uint32_t stride)
                             array->layout.strip_bytes);
     struct discard *discard = must_calloc(1, sizeof *discard);
     *discard = (struct discard){log, stride};
-    array_batch_submit(batch, finish_discard, discard);
+    batch->completion = (struct completion){.done = finish_discard, .context = discard};
+    array_batch_submit(batch);
     mutex_lock(&log->lock);
 }
 

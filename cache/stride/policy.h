@@ -10,8 +10,8 @@
  */
 #pragma once
 
+#include "cache/policy/stride_rules.h"
 #include "cache/stride/layout.h"
-#include "cache/stride/rules.h"
 
 #define STRIDE_NONE UINT32_MAX /* no slot, or no stride */
 #define STRIDE_ID_LIMIT (1ULL << 40)

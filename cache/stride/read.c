@@ -65,8 +65,7 @@ static void answer(struct stride_log *log, struct stride_read *read, int error)
         counter_add(&log->failed_reads, 1);
     if (!error)
         counter_add(&log->read_bytes, (uint64_t)__builtin_popcount(read->mask) * SEGMENT_BYTES);
-    read->error = error;
-    read->done(read);
+    completion_finish(&read->completion, error);
 }
 
 static void drop_copies(struct reading *reading, uint16_t mask)
@@ -125,9 +124,9 @@ static void repair(struct job *job)
     finish_reading(reading);
 }
 
-static void check_reading(struct array_batch *batch)
+static void check_reading(struct completion *completion)
 {
-    struct reading *reading = batch->context;
+    struct reading *reading = completion->context;
     struct stride_log *log = reading->log;
     segments_for_each (segment, reading->stored)
         if (!log_check_copy(log, &reading->copies[segment], reading->ios[segment],
@@ -166,7 +165,8 @@ static void submit_reading(struct reading *reading)
         for (unsigned i = 0; i < length; i++)
             reading->ios[first + i] = io;
     }
-    array_batch_submit(reading->batch, check_reading, reading);
+    reading->batch->completion = (struct completion){.done = check_reading, .context = reading};
+    array_batch_submit(reading->batch);
 }
 
 /* Copies what is still in RAM and pins the rest. False if the log lacks a segment. */

@@ -20,7 +20,7 @@
 #pragma once
 
 #include "backend/pool/pool.h"
-#include "cache/stride/rules.h"
+#include "cache/policy/stride_rules.h"
 
 struct stride_log;
 
@@ -74,14 +74,12 @@ struct stride_read {
     uint16_t mask;
     enum io_class class; /* IO_CLIENT and IO_PRESTAGE count as hits and make the track recent */
     void *data;          /* TRACK_BYTES, aligned to SEGMENT_BYTES; only `mask` is touched */
-    void (*done)(struct stride_read *read); /* as for struct device_io, but it may run at once */
-    void *context;
     /*
-     * 0: `data` has what the log held when stride_log_read() was called. -ENOENT: it no longer held
-     * all of `mask`. -EIO: a copy was bad beyond repair, and has been dropped. After an error the
-     * segments in `mask` hold rubbish, and a new lookup says what is left.
+     * May end at once. 0: `data` has what the log held when stride_log_read() was called. -ENOENT:
+     * it no longer held all of `mask`. -EIO: a copy was bad beyond repair, and has been dropped.
+     * After an error the segments in `mask` hold rubbish, and a new lookup says what is left.
      */
-    int error;
+    struct completion completion;
 };
 
 void stride_log_read(struct stride_log *log, struct stride_read *read);

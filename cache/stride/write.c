@@ -138,11 +138,11 @@ static void summarize_strip(struct stride_log *log, struct stride_buffer *buffer
 }
 
 /* A write that failed has dropped its device, and the cleaner forgets what is lost by that. */
-static void finish_write(struct array_batch *batch)
+static void finish_write(struct completion *completion)
 {
-    struct stride_buffer *buffer = batch->context;
+    struct stride_buffer *buffer = completion->context;
     struct stride_log *log = buffer->log;
-    free(batch);
+    free(array_batch_of(completion));
     SCOPED_LOCK(&log->lock);
     stride_policy_written(log->policy, buffer->stride);
     log->strides[buffer->stride].buffer = NULL;
@@ -161,7 +161,8 @@ static void submit_stride(struct stride_log *log, struct stride_buffer *buffer)
                             layout_offset(layout, buffer->stride),
                             buffer->data + (size_t)strip * layout->strip_bytes,
                             layout->strip_bytes);
-    array_batch_submit(batch, finish_write, buffer);
+    batch->completion = (struct completion){.done = finish_write, .context = buffer};
+    array_batch_submit(batch);
 }
 
 /* Lets go of the lock meanwhile. */

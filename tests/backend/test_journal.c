@@ -169,10 +169,11 @@ struct reading {
     struct latch latch;
 };
 
-static void compare_read(struct journal_read *read, const uint8_t *payload, int error)
+static void compare_read(struct completion *completion)
 {
-    struct reading *reading = container_of(read, struct reading, read);
-    if (!error && memcmp(payload, reading->expected, read->length) != 0)
+    struct reading *reading = container_of(completion, struct reading, read.completion);
+    int error = completion->error;
+    if (!error && memcmp(reading->read.payload, reading->expected, reading->read.length) != 0)
         error = -EILSEQ;
     latch_done(&reading->latch, error);
 }
@@ -180,9 +181,10 @@ static void compare_read(struct journal_read *read, const uint8_t *payload, int 
 static int read_back(struct bench *bench, unsigned number)
 {
     const struct journal_record *record = &bench->records[number];
-    struct reading reading = {
-        .read = {.position = record->position, .length = record->length, .done = compare_read},
-        .expected = payload_of(record)};
+    struct reading reading = {.read = {.position = record->position,
+                                       .length = record->length,
+                                       .completion.done = compare_read},
+                              .expected = payload_of(record)};
     latch_init(&reading.latch);
     latch_add(&reading.latch);
     journal_read(bench->journal, &reading.read);

@@ -128,11 +128,6 @@ void fixture_fill(struct stride_fixture *fixture, uint64_t first_id, uint64_t co
     }
 }
 
-static void open_latch(struct stride_read *read)
-{
-    latch_done(read->context, read->error);
-}
-
 int fixture_read(struct stride_fixture *fixture, uint64_t id, uint16_t mask,
                  uint32_t versions[TRACK_SEGMENTS])
 {
@@ -141,9 +136,9 @@ int fixture_read(struct stride_fixture *fixture, uint64_t id, uint16_t mask,
         track[segment][0] = track[segment][SEGMENT_BYTES - 1] = UNTOUCHED;
     struct latch latch;
     latch_init(&latch);
-    latch_add(&latch);
-    struct stride_read read = {
-        .id = id, .mask = mask, .data = track, .done = open_latch, .context = &latch};
+
+    struct stride_read read = {.id = id, .mask = mask, .data = track};
+    latch_expect(&latch, &read.completion);
     stride_log_read(fixture->log, &read);
     int error = latch_finish(&latch);
     segments_for_each (segment, (uint16_t)~mask)
