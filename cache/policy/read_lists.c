@@ -165,8 +165,7 @@ static void note_high_reuse_demotion(struct read_lists *lists, unsigned segments
     }
 }
 
-/* A track takes its share of the bottom's hits away for as long as the whole list takes to be
- * replaced. */
+/* A track takes its share of the bottom's hits away until the whole list has been replaced. */
 double read_lists_track_price(const struct read_lists *lists)
 {
     double hits_per_segment =

@@ -3,7 +3,7 @@
 #include "base/memory.h"
 #include "cache/stride/log_state.h"
 
-#define SWEEP_SLOTS_AT_ONCE 2048
+#define FORGET_SLOTS_AT_ONCE 2048
 #define PAUSE_NS (20 * NS_PER_US)
 
 /* A mutex is not fair: without a real pause, a long job would keep the event loops out. */
@@ -14,13 +14,13 @@ static void let_others_in(struct stride_log *log)
     mutex_lock(&log->lock);
 }
 
-void log_sweep(struct stride_log *log, uint32_t strips)
+void log_forget_strips(struct stride_log *log, uint32_t strips)
 {
     const struct stride_layout *layout = &log->array.layout;
     for (uint32_t slot = 0; slot < shape_slots(&layout->shape); slot++) {
         if (strips >> layout_place(layout, slot).strip & 1)
             stride_policy_forget(log->policy, slot);
-        if (slot % SWEEP_SLOTS_AT_ONCE == SWEEP_SLOTS_AT_ONCE - 1)
+        if (slot % FORGET_SLOTS_AT_ONCE == FORGET_SLOTS_AT_ONCE - 1)
             let_others_in(log);
     }
     log_wake(log);
@@ -155,9 +155,9 @@ void *log_run_cleaner(void *argument)
         must_calloc(1, sizeof *cargo + log_stride_slots(log) * sizeof *cargo->items);
     SCOPED_LOCK(&log->lock);
     while (!log->stop_cleaner) {
-        if (log->swept_strips != log->lost_strips) {
-            log->swept_strips = log->lost_strips;
-            log_sweep(log, log->swept_strips);
+        if (log->forgotten_strips != log->lost_strips) {
+            log->forgotten_strips = log->lost_strips;
+            log_forget_strips(log, log->forgotten_strips);
             continue;
         }
         struct stride_plan plan;

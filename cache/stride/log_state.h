@@ -59,7 +59,7 @@ struct stride_log {
     uint64_t last_tag;
     unsigned operations; /* reads, stride writes and discards under way */
     unsigned drops;      /* under way; meanwhile no slot is filled */
-    uint32_t lost_strips, swept_strips;
+    uint32_t lost_strips, forgotten_strips;
     bool stop_writer, stop_cleaner, stop_committer;
 
     uint64_t write_bytes_per_s;
@@ -113,7 +113,7 @@ void log_end_operation(struct stride_log *log);
 void *log_run_writer(void *argument);
 
 /* Forgets every segment in those strips. Lets go of the lock now and then. */
-void log_sweep(struct stride_log *log, uint32_t strips);
+void log_forget_strips(struct stride_log *log, uint32_t strips);
 void *log_run_cleaner(void *argument);
 
 /* Waits for a commit that begins after the call, however long that takes. */

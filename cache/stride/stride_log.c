@@ -170,7 +170,7 @@ void stride_log_drop(struct stride_log *log)
         return;
     SCOPED_LOCK(&log->lock);
     log->drops++;
-    log_sweep(log, array_all_strips(&log->array));
+    log_forget_strips(log, array_all_strips(&log->array));
     stride_policy_reset_adaptation(log->policy);
     log->drops--;
     log->wipe_ledger = true;
