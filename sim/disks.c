@@ -100,6 +100,8 @@ void sim_disk_add(struct sim_disks *disks, const char *name, uint64_t size_bytes
     list_init(&disk->handles);
     sim_medium_init(&disk->medium, flags & SIM_DISK_4K ? SEGMENT_BYTES : SECTOR_BYTES,
                     flags & SIM_DISK_USED ? prng_next(&disks->prng) | 1 : 0);
+    assert(!(flags & SIM_DISK_THIN && flags & SIM_DISK_USED));
+    disk->medium.is_thin = flags & SIM_DISK_THIN;
     list_append(&disks->disks, &disk->link);
 }
 

@@ -16,6 +16,7 @@ enum sim_disk_flags {
     SIM_DISK_USED = 2,   /* past its first MiB, what was never written reads as noise */
     SIM_DISK_SSD = 4,    /* says that it does not seek, and takes discards */
     SIM_DISK_NO_FUA = 8, /* only a flush makes a write durable */
+    SIM_DISK_THIN = 16,  /* zeros cost no memory, and do not count as written; not with USED */
 };
 
 struct sim_disks *sim_disks_create(uint64_t seed);

@@ -7,12 +7,19 @@
 
 #define PAGE_BYTES SEGMENT_BYTES
 #define NOISE_FROM_PAGE (MIB / PAGE_BYTES)
+#define LINE_BYTES (PAGE_BYTES / 64)
 
-/* Shared by disks, images and the undo log, and never changed while shared. */
+/*
+ * Shared by disks, images and the undo log, and never changed. It keeps only the lines that are not
+ * all zeros, so a journal record of zeros costs little more than its header.
+ */
 struct page {
     _Atomic unsigned references;
-    uint8_t data[PAGE_BYTES];
+    uint64_t kept; /* a bit for each line */
+    uint8_t lines[][LINE_BYTES];
 };
+
+static const uint8_t zeros[PAGE_BYTES];
 
 struct place {
     struct table_entry entry;
@@ -66,28 +73,46 @@ static struct place *make_place(struct sim_medium *medium, uint64_t number)
 }
 
 static void load(const struct sim_medium *medium, uint64_t number, const struct page *page,
-                 size_t at, void *to, size_t length)
+                 uint8_t to[PAGE_BYTES])
 {
-    if (page) {
-        memcpy(to, page->data + at, length);
-    } else if (!medium->noise || number < NOISE_FROM_PAGE) {
-        memset(to, 0, length);
+    if (page && page->kept == UINT64_MAX) {
+        memcpy(to, page->lines, PAGE_BYTES);
+    } else if (page || !medium->noise || number < NOISE_FROM_PAGE) {
+        memset(to, 0, PAGE_BYTES);
+        size_t next = 0;
+        for (uint64_t left = page ? page->kept : 0; left; left &= left - 1)
+            memcpy(to + (size_t)__builtin_ctzll(left) * LINE_BYTES, page->lines[next++],
+                   LINE_BYTES);
     } else {
-        uint64_t words[PAGE_BYTES / 8], step = hash_u64(medium->noise + number) | 1;
-        for (size_t i = 0; i < ARRAY_LENGTH(words); i++)
-            words[i] = step * (i + 1);
-        memcpy(to, (uint8_t *)words + at, length);
+        uint64_t step = hash_u64(medium->noise + number) | 1, word = step;
+        for (size_t at = 0; at < PAGE_BYTES; at += sizeof word, word += step)
+            memcpy(to + at, &word, sizeof word);
     }
 }
 
-/* Gives the place a page of its own, and returns the old one. */
-static struct page *renew(const struct sim_medium *medium, struct place *place, bool keep_data)
+static bool is_blank(const uint8_t line[LINE_BYTES])
 {
+    uint64_t words[LINE_BYTES / 8], any = 0;
+    memcpy(words, line, LINE_BYTES);
+    for (size_t i = 0; i < ARRAY_LENGTH(words); i++)
+        any |= words[i];
+    return !any;
+}
+
+/* Gives the place a new page, and returns the old one. */
+static struct page *store(struct place *place, const uint8_t data[PAGE_BYTES])
+{
+    uint64_t kept = 0;
+    for (size_t line = 0; line < PAGE_BYTES / LINE_BYTES; line++)
+        kept |= (uint64_t)!is_blank(data + line * LINE_BYTES) << line;
+
     struct page *old = place->page;
-    place->page = must_realloc(NULL, 1, sizeof *place->page);
-    atomic_init(&place->page->references, 1);
-    if (keep_data)
-        load(medium, place->entry.key, old, 0, place->page->data, PAGE_BYTES);
+    struct page *page = place->page =
+        must_realloc(NULL, 1, sizeof *page + (size_t)__builtin_popcountll(kept) * LINE_BYTES);
+    atomic_init(&page->references, 1);
+    page->kept = kept;
+    for (size_t next = 0; kept; kept &= kept - 1)
+        memcpy(page->lines[next++], data + (size_t)__builtin_ctzll(kept) * LINE_BYTES, LINE_BYTES);
     return old;
 }
 
@@ -127,8 +152,11 @@ void sim_medium_read(const struct sim_medium *medium, uint64_t offset, void *dat
     for (size_t done = 0; done < length;) {
         struct piece piece = first_piece(offset + done, offset + length);
         const struct place *place = find_place(medium, piece.number);
-        load(medium, piece.number, place ? place->page : NULL, piece.at, (uint8_t *)data + done,
-             piece.length);
+        uint8_t whole[PAGE_BYTES], *to = (uint8_t *)data + done;
+        load(medium, piece.number, place ? place->page : NULL,
+             piece.length == PAGE_BYTES ? to : whole);
+        if (piece.length < PAGE_BYTES)
+            memcpy(to, whole + piece.at, piece.length);
         done += piece.length;
     }
 }
@@ -150,21 +178,32 @@ static void remember(struct sim_medium *medium, struct sim_undo undo)
     medium->log[medium->log_count++] = undo;
 }
 
+static void write_piece(struct sim_medium *medium, struct piece piece, const uint8_t *data,
+                        bool durable)
+{
+    if (medium->is_thin && !find_place(medium, piece.number) &&
+        (data == zeros || memcmp(data, zeros, piece.length) == 0))
+        return;
+
+    struct place *place = make_place(medium, piece.number);
+    uint8_t whole[PAGE_BYTES];
+    if (piece.length < PAGE_BYTES) {
+        load(medium, piece.number, place->page, whole);
+        memcpy(whole + piece.at, data, piece.length);
+    }
+    struct page *before = store(place, piece.length < PAGE_BYTES ? whole : data);
+    place->bad &= ~piece.sectors;
+    remember(medium,
+             (struct sim_undo){place, before, medium->write_serial, piece.sectors, durable});
+}
+
 void sim_medium_write(struct sim_medium *medium, uint64_t offset, const void *data, size_t length,
                       bool durable)
 {
     medium->write_serial++;
     for (size_t done = 0; done < length;) {
         struct piece piece = first_piece(offset + done, offset + length);
-        struct place *place = make_place(medium, piece.number);
-        struct page *before = renew(medium, place, piece.length < PAGE_BYTES);
-        if (data)
-            memcpy(place->page->data + piece.at, (const uint8_t *)data + done, piece.length);
-        else
-            memset(place->page->data + piece.at, 0, piece.length);
-        place->bad &= ~piece.sectors;
-        remember(medium,
-                 (struct sim_undo){place, before, medium->write_serial, piece.sectors, durable});
+        write_piece(medium, piece, data ? (const uint8_t *)data + done : zeros, durable);
         done += piece.length;
     }
 }
@@ -194,10 +233,14 @@ void sim_medium_flush(struct sim_medium *medium, uint64_t write_serial)
 static void roll_back(const struct sim_medium *medium, const struct sim_undo *undo, uint8_t sectors)
 {
     struct place *place = undo->place;
-    release(renew(medium, place, true));
+    uint8_t data[PAGE_BYTES], before[PAGE_BYTES];
+
+    load(medium, place->entry.key, place->page, data);
+    load(medium, place->entry.key, undo->before, before);
     for (size_t at = 0; at < PAGE_BYTES; at += SECTOR_BYTES)
         if (sectors >> at / SECTOR_BYTES & 1)
-            load(medium, place->entry.key, undo->before, at, place->page->data + at, SECTOR_BYTES);
+            memcpy(data + at, before + at, SECTOR_BYTES);
+    release(store(place, data));
 }
 
 /* From the newest write back, each sector keeps the first version that survives. */
@@ -260,8 +303,11 @@ uint64_t sim_medium_rot(struct sim_medium *medium, uint64_t offset, uint64_t len
         if (!place->page || at < offset || at - offset >= length ||
             prng_below(prng, 100) >= percent)
             continue;
-        release(renew(medium, place, true));
-        place->page->data[prng_below(prng, PAGE_BYTES)] ^= 1U << prng_below(prng, 8);
+        uint8_t data[PAGE_BYTES];
+        load(medium, entry->key, place->page, data);
+        uint64_t bit = prng_below(prng, 8ULL * PAGE_BYTES);
+        data[bit / 8] ^= 1U << bit % 8;
+        release(store(place, data));
         count++;
     }
     return count;

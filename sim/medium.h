@@ -7,6 +7,7 @@
 struct sim_medium {
     unsigned sector_bytes;
     uint64_t noise;       /* if not 0, the seed of what was there before */
+    bool is_thin;         /* zeros on a page never written leave it so; only without noise */
     struct table places;  /* by page number */
     struct sim_undo *log; /* of volatile writes, oldest first */
     size_t log_count, log_capacity;
