@@ -65,6 +65,13 @@ void read_lists_insert(struct read_lists *lists, struct read_node *node, unsigne
     make_newest(&lists->lists[node->list], node);
 }
 
+void read_lists_discard(struct read_lists *lists, struct read_node *node)
+{
+    read_lists_remove(lists, node);
+    if (node->unread)
+        lists->counts.unread_segments += node->segments;
+}
+
 void read_lists_resize(struct read_lists *lists, struct read_node *node, unsigned segments)
 {
     assert(segments <= TRACK_SEGMENTS);
@@ -191,10 +198,8 @@ struct read_node *read_lists_demote(struct read_lists *lists)
         list_remove(&node->link);
         make_newest(list, node);
     }
-    read_lists_remove(lists, node);
+    read_lists_discard(lists, node);
     lists->counts.demoted_segments[node->list] += node->segments;
-    if (node->unread)
-        lists->counts.unread_segments += node->segments;
     if (node->list == LIST_HIGH_REUSE)
         note_high_reuse_demotion(lists, node->segments);
     if (node->list != LIST_MODIFIED)

@@ -85,6 +85,8 @@ void read_lists_insert(struct read_lists *lists, struct read_node *node, unsigne
                        enum arrival arrival);
 void read_lists_resize(struct read_lists *lists, struct read_node *node, unsigned segments);
 void read_lists_remove(struct read_lists *lists, struct read_node *node);
+/* The same for a track that leaves RAM. If it was prestaged and never read, that was a waste. */
+void read_lists_discard(struct read_lists *lists, struct read_node *node);
 
 enum read_hit {
     READ_HIT_PLAIN,

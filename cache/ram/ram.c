@@ -159,6 +159,8 @@ struct ram_track *ram_fill(struct ram_shard *shard, uint64_t id, sector_mask sec
     for (struct sector_run run; sectors_take_run(&sectors, &run);) {
         put_run(shard, track, run, data + (size_t)run.first * SECTOR_BYTES);
         shard->counts.staged_bytes += (uint64_t)run.count * SECTOR_BYTES;
+        if (arrival == ARRIVAL_PRESTAGED)
+            shard->counts.prestaged_bytes += (uint64_t)run.count * SECTOR_BYTES;
     }
     if (is_new)
         list_track(shard, track, arrival);
@@ -210,7 +212,7 @@ void ram_mark_clean(struct ram_shard *shard, uint64_t id, bool sequential)
 
 static void drop_track(struct ram_shard *shard, struct ram_track *track)
 {
-    read_lists_remove(&shard->lists, &track->node);
+    read_lists_discard(&shard->lists, &track->node);
     free_track(shard, track);
 }
 
@@ -247,6 +249,8 @@ void ram_add_figures(const struct ram_shard *shard, struct ram_figures *sum)
     sum->counts.ram_hit_bytes += shard->counts.ram_hit_bytes;
     sum->counts.ssd_hit_bytes += shard->counts.ssd_hit_bytes;
     sum->counts.miss_bytes += shard->counts.miss_bytes;
+    sum->counts.journal_hit_bytes += shard->counts.journal_hit_bytes;
+    sum->counts.prestaged_bytes += shard->counts.prestaged_bytes;
     sum->counts.staged_bytes += shard->counts.staged_bytes;
     read_lists_add_figures(&shard->lists, &sum->lists);
     stage_size_add_figures(&shard->stage_size, &sum->stage_size);

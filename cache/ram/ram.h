@@ -31,6 +31,8 @@ struct staging {
 
 struct ram_counts {
     uint64_t ram_hit_bytes, ssd_hit_bytes, miss_bytes, staged_bytes;
+    uint64_t journal_hit_bytes; /* of `ssd_hit_bytes` */
+    uint64_t prestaged_bytes;   /* of `staged_bytes` */
 };
 
 struct ram_shard {

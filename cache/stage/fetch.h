@@ -16,7 +16,7 @@ struct fetch_track {
     int error; /* 0, -EIO, or -ENOENT for an id that is dead */
     sector_mask found;
     sector_mask modified; /* what the journal held of this id when RAM was looked at */
-    bool from_rank;
+    bool from_rank, from_log;
 };
 
 struct fetch_work;

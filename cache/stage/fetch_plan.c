@@ -67,6 +67,7 @@ static void plan_lower(struct fetch_work *work, sector_mask needed)
         track->from_rank = true;
     }
     work->log_segments = logged & ~segments_touched(sectors_of_run(work->rank_sectors));
+    track->from_log = work->log_segments != 0;
     if (work->upper) {
         work->overlay = scratch_take(TRACK_BYTES);
         sectors_copy(work->overlay, track->data, work->upper);
@@ -79,7 +80,7 @@ void fetch_plan_track(struct fetch_work *work)
     struct catalog *catalog = work->fetch->storage->catalog;
 
     track->modified = 0;
-    track->from_rank = false;
+    track->from_rank = track->from_log = false;
     work->bottom_id = track->id;
     work->bottom = catalog_locate(catalog, track->id);
     track->error = work->bottom.state == TRACK_DEAD ? -ENOENT : 0;

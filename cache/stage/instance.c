@@ -208,8 +208,10 @@ void instance_report(struct instance *instance, struct stats_sink *sink)
     stats_gauge(sink, "ram_tracks", ram.tracks);
     stats_counter(sink, "ram_hit_bytes", ram.counts.ram_hit_bytes);
     stats_counter(sink, "ssd_hit_bytes", ram.counts.ssd_hit_bytes);
+    stats_counter(sink, "journal_hit_bytes", ram.counts.journal_hit_bytes);
     stats_counter(sink, "miss_bytes", ram.counts.miss_bytes);
     stats_counter(sink, "staged_bytes", ram.counts.staged_bytes);
+    stats_counter(sink, "prestaged_bytes", ram.counts.prestaged_bytes);
     read_lists_report(&ram.lists, sink);
     stage_size_report(&ram.stage_size, sink);
     log_offer_report(&ram.offer, sink);

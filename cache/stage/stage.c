@@ -163,6 +163,18 @@ static void note_waiters(struct ram_shard *shard, const struct stage_track *trac
     }
 }
 
+/* A read counts for the slowest source that its track needed. */
+static void count_source(struct ram_counts *counts, const struct fetch_track *fetched, size_t bytes)
+{
+    if (fetched->from_rank) {
+        counts->miss_bytes += bytes;
+        return;
+    }
+    counts->ssd_hit_bytes += bytes;
+    if (!fetched->from_log && fetched->modified)
+        counts->journal_hit_bytes += bytes;
+}
+
 /* Moves the track's waiters to `ended`, each with its result. */
 static void install(struct stage *stage, size_t index, struct list *ended)
 {
@@ -184,8 +196,7 @@ static void install(struct stage *stage, size_t index, struct list *ended)
         struct stage_waiter *waiter = container_of(next, struct stage_waiter, waiter);
         sector_mask needed = sectors_of_bytes(waiter->offset, waiter->length);
         if (serve(waiter, shard, fetched->id)) {
-            *(fetched->from_rank ? &shard->counts.miss_bytes : &shard->counts.ssd_hit_bytes) +=
-                waiter->length;
+            count_source(&shard->counts, fetched, waiter->length);
             next->completion.error = 0;
         } else if (fetched->error == -EIO && stage->count == 1 && track->wanted == needed &&
                    !track->staging.outdated) {
