@@ -10,6 +10,7 @@
 #define STORAGE_VOLUMES_MAX 16384 /* volumes and snapshots together */
 #define STORAGE_CACHES_MAX 32
 #define CACHE_RAM_BYTES_MIN (4 * MIB)
+#define CACHE_RAM_BYTES_MAX (4 * TIB)
 
 struct setting {
     const char *key, *value;
@@ -27,7 +28,7 @@ struct cache_config {
 
 struct storage_config {
     struct pool_config pool;
-    const char *runtime_dir;
+    const char *runtime_dir; /* if NULL, only flushed writes outlive the process */
     struct cache_config *caches;
     unsigned cache_count;
     struct setting_list journal_settings; /* all but `devices` and `size` */
@@ -115,6 +116,14 @@ int storage_rollback_volume(struct storage *storage, const char *snapshot, struc
 /* Reads a range into the volume's cache instance, its SSDs included, and returns when done. */
 int storage_warm_volume(struct storage *storage, const char *name, uint64_t offset, uint64_t length,
                         struct error *error);
+
+/*
+ * For `replay`, whose disks begin as zeros and whose clients write only zeros. The first comes
+ * before storage_open(): from then on the process's RAM caches take no memory for their data. The
+ * second makes the whole extents of a new volume count as written, with what the ranks hold there.
+ */
+void storage_assume_only_zeros(void);
+int storage_assume_written(struct storage *storage, const char *name, struct error *error);
 
 struct volume_status {
     char name[EXPORT_NAME_BYTES];

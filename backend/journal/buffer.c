@@ -44,7 +44,9 @@ static int map_existing(struct journal *journal)
 
 static int map_or_create(struct journal *journal)
 {
-    int descriptor = open(journal->buffer_path, O_RDWR | O_CREAT | O_CLOEXEC | O_NOFOLLOW, 0600);
+    const char *path = journal->buffer_path;
+    int descriptor = *path ? open(path, O_RDWR | O_CREAT | O_CLOEXEC | O_NOFOLLOW, 0600)
+                           : memfd_create("journal", MFD_CLOEXEC);
     if (descriptor < 0)
         return errno;
     /* Taking the pages now keeps a full file system from raising SIGBUS later. */
@@ -75,6 +77,6 @@ void journal_unmap_buffer(struct journal *journal, bool keep_file)
     if (!journal->buffer)
         return;
     munmap(journal->buffer, 2 * journal->buffer_bytes);
-    if (!keep_file && unlink(journal->buffer_path) && errno != ENOENT)
+    if (!keep_file && *journal->buffer_path && unlink(journal->buffer_path) && errno != ENOENT)
         log_warning("cannot remove %s: %s", journal->buffer_path, strerror(errno));
 }

@@ -51,7 +51,7 @@ struct journal;
 
 struct journal_options {
     struct journal_area *area;
-    const char *buffer_path;
+    const char *buffer_path; /* empty for a buffer that ends with the process */
     bool read_only;
     /* Called with no lock held when an append that met -EAGAIN is worth trying again. */
     void (*on_room)(void *context);

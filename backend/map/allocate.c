@@ -221,6 +221,29 @@ int catalog_zero_tracks(struct catalog *catalog, struct catalog_volume *volume, 
     return catalog_commit(catalog, JOURNAL_FOR_CLIENT);
 }
 
+int catalog_assume_written(struct catalog *catalog, struct catalog_volume *volume, uint64_t extent)
+{
+    const uint64_t all = UINT64_MAX;
+
+    catalog_begin(catalog);
+    uint32_t number = note_new_slab(catalog, volume, extent, CODEC_NONE);
+    if (!number) {
+        catalog_write_unlock(catalog);
+        return -ENOSPC;
+    }
+    CHANGE(&catalog->transaction, CHANGE_FILL, catalog_volume_number(volume), extent, number, all,
+           all, all, all);
+    CHANGE(&catalog->transaction, CHANGE_WRITTEN, number, all, all, all, all);
+    catalog->transaction_growth = GROWTH_USUAL;
+    int result = catalog_commit(catalog, JOURNAL_FOR_CLIENT);
+    if (result)
+        return result;
+    SCOPED_CATALOG_READ(catalog);
+    struct track_place place = catalog_locate(catalog, id_of(number, 0));
+    rank_mark_used(catalog->ranks[place.rank]->rank, place.offset, EXTENT_BYTES);
+    return 0;
+}
+
 /* An edge inside a shared node gives the volume a node of its own. */
 static bool splits_node(const struct catalog_volume *volume, uint64_t edge)
 {

@@ -164,6 +164,9 @@ int catalog_own_track(struct catalog *catalog, struct catalog_volume *volume, ui
 /* Gives the first `*count` tracks, or fewer but at least one, new ids that read as zeros. */
 int catalog_zero_tracks(struct catalog *catalog, struct catalog_volume *volume, uint64_t track,
                         uint64_t *count, enum codec codec);
+/* Maps an extent of a volume, so far a hole, as plain tracks that hold what the rank holds there.
+ */
+int catalog_assume_written(struct catalog *catalog, struct catalog_volume *volume, uint64_t extent);
 /* Unmaps the first `*count` tracks, or as many as can be done without holding others up. */
 int catalog_unmap_tracks(struct catalog *catalog, struct catalog_volume *volume, uint64_t track,
                          uint64_t *count);

@@ -56,7 +56,8 @@ static int open_journal(struct storage *storage, bool read_only, struct error *e
     char uuid[33];
     for (size_t i = 0; i < 16; i++)
         snprintf(uuid + 2 * i, 3, "%02x", pool_uuid(storage->pool)[i]);
-    AUTO_FREE char *path = must_asprintf("%s/journal-%s", storage->config->runtime_dir, uuid);
+    const char *folder = storage->config->runtime_dir;
+    AUTO_FREE char *path = folder ? must_asprintf("%s/journal-%s", folder, uuid) : must_strdup("");
     struct journal_options options = {
         .area = pool_journal_area(storage->pool),
         .buffer_path = path,

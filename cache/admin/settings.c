@@ -10,7 +10,6 @@
 #define TEXT_BYTES_MAX 4000
 #define CHAP_BYTES_MAX 255
 #define CHAP_SECRET_BYTES_MIN 12 /* RFC 7143 asks for 96 bits */
-#define RAM_BYTES_MAX (4 * TIB)
 #define RATE_BYTES_MIN (64 * KIB)
 
 struct key {
@@ -87,7 +86,7 @@ TAKE(take_rate,
 TAKE(take_text, result = check_length(text, 1, TEXT_BYTES_MAX, error))
 TAKE(take_chap_user, result = check_length(text, 1, CHAP_BYTES_MAX, error))
 TAKE(take_chap_secret, result = check_length(text, CHAP_SECRET_BYTES_MIN, CHAP_BYTES_MAX, error))
-TAKE(take_ram, result = parse_bounded(text, CACHE_RAM_BYTES_MIN, RAM_BYTES_MAX, false,
+TAKE(take_ram, result = parse_bounded(text, CACHE_RAM_BYTES_MIN, CACHE_RAM_BYTES_MAX, false,
                                       &to->instance.ram_bytes, error))
 TAKE(take_admit_sequential, to->instance.admit_sequential = choice)
 TAKE(take_ssd_rate, result = parse_bounded(text, RATE_BYTES_MIN, TIB, true,

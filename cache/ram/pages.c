@@ -20,6 +20,13 @@ _Static_assert(sizeof(struct chunk) <= SEGMENT_BYTES, "the counts take one page"
 
 _Alignas(SEGMENT_BYTES) const uint8_t zero_page[SEGMENT_BYTES];
 
+static bool all_pages_alike;
+
+void pages_assume_alike(void)
+{
+    all_pages_alike = true;
+}
+
 static uint8_t *start_of_chunk(const void *address)
 {
     return (uint8_t *)address - (uintptr_t)address % CHUNK_BYTES;
@@ -49,7 +56,7 @@ static void push(struct page_stack *stack, void *page)
 static void add_chunk(struct page_pool *pool)
 {
     uint8_t *start = must_map_at_huge_page(CHUNK_BYTES);
-    if (pool->in_use + CHUNK_PAGES <= pool->limit + SLACK_PAGES)
+    if (!all_pages_alike && pool->in_use + CHUNK_PAGES <= pool->limit + SLACK_PAGES)
         (void)madvise(start, CHUNK_BYTES, MADV_HUGEPAGE); /* only advice */
 
     chunk_of(start)->pool = pool;
@@ -84,7 +91,7 @@ void page_pool_destroy(struct page_pool *pool)
     free(pool->untouched.pages);
 }
 
-uint8_t *page_take(struct page_pool *pool)
+static uint8_t *take_unused(struct page_pool *pool)
 {
     struct page_stack *stack = pool->resident.count ? &pool->resident : &pool->untouched;
     if (!stack->count)
@@ -93,6 +100,16 @@ uint8_t *page_take(struct page_pool *pool)
     atomic_store_explicit(holders_of(page), 1, memory_order_relaxed);
     pool->in_use++;
     return page;
+}
+
+uint8_t *page_take(struct page_pool *pool)
+{
+    if (!all_pages_alike)
+        return take_unused(pool);
+    if (!pool->only_page)
+        pool->only_page = take_unused(pool);
+    page_pin(pool->only_page);
+    return pool->only_page;
 }
 
 static void put_back(struct page_pool *pool, void *page)

@@ -18,10 +18,14 @@ struct page_pool {
     uint64_t limit;     /* free pages that would take it past this go back to the system */
     uint64_t in_use;
     struct page_stack resident, untouched, chunks;
+    uint8_t *only_page; /* after pages_assume_alike() */
 };
 
 /* Reads as zeros, and may be pinned and unpinned like any other. */
 extern const uint8_t zero_page[SEGMENT_BYTES];
+
+/* For a process whose data is all zeros: each pool hands out one page again and again. */
+void pages_assume_alike(void);
 
 void page_pool_destroy(struct page_pool *pool);
 void page_pool_set_limit(struct page_pool *pool, uint64_t pages);
