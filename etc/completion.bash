@@ -28,6 +28,9 @@ _strided() {
     _strided_split
     if ((${#typed[@]} == 2)); then
         _strided_offer --help --version "$("$program" --help | awk '/^  [a-z]/ { print $1 }')"
+    elif [[ ${typed[-2]} == --raid && ${typed[1]} == replay ]]; then
+        _strided_offer "${_strided_levels// /: }:"
+        compopt -o nospace 2>/dev/null
     elif [[ ${typed[-2]} == --raid ]]; then
         _strided_offer "$_strided_levels"
     elif [[ $current == -* ]]; then

@@ -9,6 +9,10 @@
 #include "base/size.h"
 
 #define SIZE_MAX_BYTES (1024 * TIB)
+#define RPM_MIN 1000U
+#define RPM_MAX 100000U
+#define RATE_BYTES_MIN (10 * MIB)
+#define RATE_BYTES_MAX (10 * GIB)
 
 enum option_code {
     OPTION_AXIS = 256, /* one for each axis from here on */
@@ -18,6 +22,9 @@ enum option_code {
     OPTION_SEED,
     OPTION_PACK,
     OPTION_DISK,
+    OPTION_RAID,
+    OPTION_RPM,
+    OPTION_RATE,
     OPTION_DEPTH,
     OPTION_TIMED,
     OPTION_ADMIT_SEQUENTIAL,
@@ -44,7 +51,10 @@ static const struct plain_option {
     {"baselines", NULL, "Also play each other variant of each policy", OPTION_BASELINES},
     {"admit-sequential", NULL, "Let sequential tracks into the stride log",
      OPTION_ADMIT_SEQUENTIAL},
-    {"disk", "SIZE", "The HDD, which sets the length of seeks (1T)", OPTION_DISK},
+    {"raid", "LEVEL:MEMBERS", "The rank, as in raid6:6 (one HDD)", OPTION_RAID},
+    {"disk", "SIZE", "Each HDD, which sets the length of seeks (1T)", OPTION_DISK},
+    {"rpm", "N", "Its revolutions a minute (7200)", OPTION_RPM},
+    {"rate", "SIZE", "The bytes that it transfers a second (180M)", OPTION_RATE},
     {"depth", "N", "Requests in flight (8)", OPTION_DEPTH},
     {"timed", NULL, "Keep the trace's times; else play it flat out", OPTION_TIMED},
     {"pack", "SIZE", "Lay touched regions of this size side by side (16M)", OPTION_PACK},
@@ -73,7 +83,7 @@ void replay_options_print_help(FILE *to)
 {
     fputs("Usage: strided replay [OPTION...] TRACE\n"
           "       strided replay [OPTION...] --workload NAME\n\n"
-          "Runs the cache's policies over a block trace, against a model of one HDD.\n"
+          "Plays a block trace through the server's engine, on simulated disks in virtual time.\n"
           "TRACE is a file, or - for standard input, plain or gzipped: CSV lines of\n"
           "time_us,op,offset,length, MSR Cambridge, SPC, Alibaba, Tencent, SYSTOR,\n"
           "a fio iolog, or blkparse text.\n\n"
@@ -97,21 +107,45 @@ void replay_options_print_help(FILE *to)
         fprintf(to, "  %-22s%s\n", workload_at(i)->name, workload_at(i)->help);
 }
 
-static int parse_size(const char *text, uint64_t least, uint64_t *bytes, struct error *error)
+static int parse_size(const char *text, uint64_t least, uint64_t most, uint64_t *bytes,
+                      struct error *error)
 {
     int result = size_parse(text, bytes, error);
-    if (result == 0 && (*bytes < least || *bytes > SIZE_MAX_BYTES))
+    if (result == 0 && (*bytes < least || *bytes > most))
         return error_set(error, EINVAL, "'%s' is not between %s and %s", text,
-                         size_format(least).text, size_format(SIZE_MAX_BYTES).text);
+                         size_format(least).text, size_format(most).text);
     return result;
 }
 
-static int parse_count(const char *text, uint64_t most, uint64_t *count, struct error *error)
+static int parse_count(const char *text, uint64_t least, uint64_t most, uint64_t *count,
+                       struct error *error)
 {
     int result = count_parse(text, count, error);
-    if (result == 0 && (*count == 0 || *count > most))
-        return error_set(error, EINVAL, "'%s' is not between 1 and %" PRIu64, text, most);
+    if (result == 0 && (*count < least || *count > most))
+        return error_set(error, EINVAL, "'%s' is not between %" PRIu64 " and %" PRIu64, text, least,
+                         most);
     return result;
+}
+
+static int parse_small_count(const char *text, unsigned least, unsigned most, unsigned *count,
+                             struct error *error)
+{
+    uint64_t value = 0;
+    int result = parse_count(text, least, most, &value, error);
+    *count = (unsigned)value;
+    return result;
+}
+
+static int parse_raid(struct play_setup *setup, const char *text, struct error *error)
+{
+    AUTO_FREE char *copy = must_strdup(text);
+    char *members = copy, *level = strsep(&members, ":");
+    if (!members)
+        return error_set(error, EINVAL, "'%s' is not LEVEL:MEMBERS, such as raid6:6", text);
+    if (raid_parse(level, &setup->level, error) ||
+        parse_small_count(members, 1, RAID_MEMBERS_MAX, &setup->members, error))
+        return -error->code;
+    return raid_check_members(setup->level, setup->members, error);
 }
 
 static int parse_axis(struct axis *axis, enum axis_kind kind, const char *text, struct error *error)
@@ -122,7 +156,7 @@ static int parse_axis(struct axis *axis, enum axis_kind kind, const char *text, 
         uint64_t value = 0;
         unsigned variant = 0;
         int result = kind < AXIS_POLICIES
-                         ? parse_size(word, size_axes[kind].least, &value, error)
+                         ? parse_size(word, size_axes[kind].least, SIZE_MAX_BYTES, &value, error)
                          : policy_parse(kind - AXIS_POLICIES, word, &variant, error);
         if (result)
             return result;
@@ -151,7 +185,6 @@ static int parse_workload(struct replay_options *options, const char *name, stru
 
 static int apply(struct replay_options *options, int code, const char *value, struct error *error)
 {
-    uint64_t depth = 0;
     int result = 0;
     switch (code) {
     case OPTION_FORMAT:
@@ -159,20 +192,25 @@ static int apply(struct replay_options *options, int code, const char *value, st
     case OPTION_WORKLOAD:
         return parse_workload(options, value, error);
     case OPTION_LIMIT:
-        return parse_count(value, UINT64_MAX, &options->limit, error);
+        return parse_count(value, 1, UINT64_MAX, &options->limit, error);
     case OPTION_SEED:
         return count_parse(value, &options->seed, error);
     case OPTION_DISK:
-        return parse_size(value, MIB, &options->common.disk_bytes, error);
+        return parse_size(value, MIB, SIZE_MAX_BYTES, &options->common.disk_bytes, error);
+    case OPTION_RAID:
+        return parse_raid(&options->common, value, error);
+    case OPTION_RPM:
+        return parse_small_count(value, RPM_MIN, RPM_MAX, &options->common.hdd.rpm, error);
+    case OPTION_RATE:
+        return parse_size(value, RATE_BYTES_MIN, RATE_BYTES_MAX, &options->common.hdd.bytes_per_s,
+                          error);
     case OPTION_PACK:
-        result = parse_size(value, TRACK_BYTES, &options->region_bytes, error);
+        result = parse_size(value, TRACK_BYTES, SIZE_MAX_BYTES, &options->region_bytes, error);
         if (result == 0 && options->region_bytes & (options->region_bytes - 1))
             return error_set(error, EINVAL, "'%s' is not a power of two", value);
         return result;
     case OPTION_DEPTH:
-        result = parse_count(value, PLAY_DEPTH_MAX, &depth, error);
-        options->common.depth = depth;
-        return result;
+        return parse_small_count(value, 1, PLAY_DEPTH_MAX, &options->common.depth, error);
     default:
         break;
     }
@@ -213,7 +251,7 @@ static int finish(struct replay_options *options, int count, char **paths, struc
 int replay_options_parse(struct replay_options *options, int argc, char **argv, struct error *error)
 {
     *options =
-        (struct replay_options){.seed = 1, .region_bytes = 16 * MIB, .common.disk_bytes = TIB};
+        (struct replay_options){.seed = 1, .region_bytes = 16 * MIB, .common = PLAY_ON_ONE_HDD};
     struct option known[AXIS_COUNT + ARRAY_LENGTH(plain_options) + 1] = {0};
     for (unsigned kind = 0; kind < AXIS_COUNT; kind++) {
         known[kind] = (struct option){axis_name(kind), required_argument, NULL, OPTION_AXIS + kind};

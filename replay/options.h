@@ -4,7 +4,7 @@
 #include <stdio.h>
 
 #include "replay/formats.h"
-#include "replay/player.h"
+#include "replay/play.h"
 #include "replay/workloads.h"
 
 #define SWEEP_VALUES_MAX 16U

@@ -1,199 +1,211 @@
+/*
+ * The host: one thread hands the requests out in order, and one for each place in the queue waits
+ * for the answers.
+ */
 #include "replay/player.h"
 
-#include "base/memory.h"
-#include "replay/model.h"
+#include <string.h>
 
-/* What a request costs the host, the wire and the server, on top of any wait for the disk. */
+#include "base/clock.h"
+#include "base/memory.h"
+#include "base/stats.h"
+#include "base/thread.h"
+#include "replay/machine.h"
+
+/* What a request costs the host, the wire and the server, on top of any wait for a disk. */
 #define REQUEST_NS (50 * NS_PER_US)
 #define BYTES_PER_NS 1
 #define TIME_MAX_US (1ULL << 53)
-#define PROGRESS_STEPS 4096U
+/* A machine that has been idle for this long has nothing left to do. */
+#define LULL_NS (60 * NS_PER_S)
+/* See play(). */
+#define FIRST_LOG_BYTES_MIN (4 * GIB)
 
-struct flight {
-    const struct trace_request *request; /* NULL in a free one */
-    uint64_t started_ns;
-    uint64_t answer_ns;    /* NEVER_NS while it waits for the disk */
-    const struct hdd *hdd; /* if it goes straight there */
+struct client {
+    struct player *player;
+    struct thread thread;
+    struct condition has_work;
+    const struct trace_request *request; /* NULL while it is free */
 };
 
 struct player {
-    const struct trace *trace;
     const struct play_setup *setup;
-    struct play_result *result;
-    struct model *model;
-    struct flight *flights;
+    struct machine *machine;
+    struct client *clients;
+
+    struct mutex lock; /* guards the rest, and each client's `request` */
+    struct condition answered;
     unsigned in_flight;
-    size_t next;
-    uint64_t next_ns;    /* the next request's turn, or NEVER_NS if it waits for another event */
-    uint64_t stalled_ns; /* since when it has waited for room, or NEVER_NS */
-    uint64_t stages_seen;
+    bool has_ended;
+    int error;
+    uint64_t began_ns, skipped_ns;
+    struct play_result *result;
     double read_ns, write_ns;
     struct histogram read_latency;
 };
 
-static uint64_t now_ns(const struct player *player)
+static uint64_t trace_time_ns(const struct player *player)
 {
-    return player->model->hdd.now_ns;
+    return clock_now_ns() - player->began_ns + player->skipped_ns;
 }
 
-/* A host does not send a request whose outcome would depend on the order of others in flight. */
-static bool conflicts(const struct player *player, const struct trace_request *request)
-{
-    for (unsigned i = 0; i < player->setup->depth; i++) {
-        const struct trace_request *other = player->flights[i].request;
-        if (other && (other->is_write || request->is_write) &&
-            other->offset < request->offset + request->length &&
-            request->offset < other->offset + other->length)
-            return true;
-    }
-    return false;
-}
-
-static void answer_after(struct flight *flight, uint64_t time_ns)
-{
-    flight->answer_ns = time_ns + REQUEST_NS + flight->request->length / BYTES_PER_NS;
-}
-
-static void answer_uncached(struct hdd_command *command)
-{
-    struct flight *flight = command->context;
-    answer_after(flight, flight->hdd->now_ns);
-}
-
-static void free_command(struct hdd_command *command)
-{
-    free(command);
-}
-
-static void start_uncached(struct hdd *hdd, struct flight *flight)
-{
-    const struct trace_request *request = flight->request;
-    struct hdd_command *command = must_calloc(1, sizeof *command);
-    *command = (struct hdd_command){
-        .io = {request->is_write ? IO_WRITE : IO_READ, IO_CLIENT, request->offset,
-               .length = request->length},
-        .done = free_command,
-        .answer = answer_uncached,
-        .context = flight,
-    };
-    flight->hdd = hdd;
-    hdd_submit(hdd, command);
-}
-
-static void start(struct player *player, const struct trace_request *request)
-{
-    struct flight *flight = player->flights;
-    while (flight->request)
-        flight++;
-    *flight = (struct flight){request, min_u64(now_ns(player), player->stalled_ns),
-                              .answer_ns = NEVER_NS};
-    player->stalled_ns = NEVER_NS;
-    player->in_flight++;
-    if (player->setup->uncached) {
-        start_uncached(&player->model->hdd, flight);
-    } else if (request->is_write) {
-        answer_after(flight, now_ns(player) + model_write(player->model, request));
-    } else {
-        model_read(player->model, request);
-        if (model_read_is_done(player->model, request))
-            answer_after(flight, now_ns(player));
-    }
-}
-
-static void start_due_requests(struct player *player)
-{
-    player->next_ns = NEVER_NS;
-    while (player->next < player->trace->count && player->in_flight < player->setup->depth) {
-        const struct trace_request *request = &player->trace->requests[player->next];
-        uint64_t due_ns = min_u64(request->time_us, TIME_MAX_US) * NS_PER_US;
-        if (player->setup->timed && due_ns > now_ns(player)) {
-            player->next_ns = due_ns;
-            return;
-        }
-        if (conflicts(player, request))
-            return;
-        if (request->is_write && !model_has_room(player->model, request)) {
-            player->stalled_ns = min_u64(player->stalled_ns, now_ns(player));
-            return;
-        }
-        player->next++;
-        start(player, request);
-    }
-}
-
-static void finish(struct player *player, struct flight *flight)
+static void count_answer(struct player *player, const struct trace_request *request,
+                         uint64_t latency_ns)
 {
     struct play_result *result = player->result;
-    uint64_t latency_ns = now_ns(player) - flight->started_ns;
-    if (flight->request->is_write) {
+    if (request->is_write) {
         result->writes++;
-        result->written_bytes += flight->request->length;
+        result->written_bytes += request->length;
         result->write_max_ns = max_u64(result->write_max_ns, latency_ns);
         player->write_ns += (double)latency_ns;
     } else {
         result->reads++;
-        result->read_bytes += flight->request->length;
+        result->read_bytes += request->length;
         player->read_ns += (double)latency_ns;
         histogram_record(&player->read_latency, latency_ns);
     }
-    result->elapsed_ns = now_ns(player);
-    flight->request = NULL;
-    player->in_flight--;
+    result->elapsed_ns = trace_time_ns(player);
 }
 
-static void finish_due_requests(struct player *player)
+/* Lets go of the lock meanwhile. */
+static void send_request(struct player *player, const struct trace_request *request)
 {
-    bool staged = player->stages_seen != player->model->stages_done;
-    player->stages_seen = player->model->stages_done;
-    for (unsigned i = 0; i < player->setup->depth; i++) {
-        struct flight *flight = &player->flights[i];
-        if (!flight->request)
-            continue;
-        if (flight->answer_ns <= now_ns(player))
-            finish(player, flight);
-        else if (staged && flight->answer_ns == NEVER_NS &&
-                 model_read_is_done(player->model, flight->request))
-            answer_after(flight, now_ns(player));
+    mutex_unlock(&player->lock);
+    uint64_t sent_ns = clock_now_ns();
+    int error = machine_perform(player->machine, request);
+    thread_sleep(REQUEST_NS + request->length / BYTES_PER_NS);
+    mutex_lock(&player->lock);
+    count_answer(player, request, clock_now_ns() - sent_ns);
+    player->error = player->error ?: error;
+}
+
+static void *run_client(void *argument)
+{
+    struct client *client = argument;
+    struct player *player = client->player;
+
+    SCOPED_LOCK(&player->lock);
+    for (;;) {
+        while (!client->request && !player->has_ended)
+            condition_wait(&client->has_work, &player->lock);
+        if (!client->request)
+            return NULL;
+        send_request(player, client->request);
+        client->request = NULL;
+        player->in_flight--;
+        condition_signal(&player->answered);
     }
 }
 
-/* Moves time to the next event. False if there is none. */
-static bool step(struct player *player)
+/*
+ * NULL if the request must wait. A host does not send one whose outcome would depend on the order
+ * of others in flight.
+ */
+static struct client *client_for(const struct player *player, const struct trace_request *request)
 {
-    start_due_requests(player);
-    bool draining = player->next == player->trace->count && player->in_flight == 0;
-    uint64_t event_ns = model_destage(player->model, draining || player->stalled_ns != NEVER_NS);
-    event_ns = min_u64(event_ns, hdd_next_event_ns(&player->model->hdd));
-    event_ns = min_u64(event_ns, player->next_ns);
-    for (unsigned i = 0; i < player->setup->depth; i++)
-        if (player->flights[i].request)
-            event_ns = min_u64(event_ns, player->flights[i].answer_ns);
-    if (event_ns == NEVER_NS)
-        return false;
-    hdd_advance(&player->model->hdd, event_ns);
-    finish_due_requests(player);
-    return true;
+    struct client *free_client = NULL;
+    for (unsigned i = player->setup->depth; i--;) {
+        const struct trace_request *other = player->clients[i].request;
+        if (!other)
+            free_client = &player->clients[i];
+        else if ((other->is_write || request->is_write) &&
+                 other->offset < request->offset + request->length &&
+                 request->offset < other->offset + other->length)
+            return NULL;
+    }
+    return free_client;
 }
 
-int play(const struct trace *trace, const struct play_setup *setup, struct progress *progress,
-         const char *label, struct play_result *result, struct error *error)
+/* Leaps over the rest of a long lull, in which only the engine's timers would tick. */
+static void wait_for_time(struct player *player, const struct trace_request *request)
 {
-    *result = (struct play_result){0};
-    struct player player = {trace, setup, result, .stalled_ns = NEVER_NS};
-    int failure = model_create(setup, trace->span_bytes, result, &player.model, error);
-    if (failure)
-        return failure;
-    player.flights = must_calloc(setup->depth, sizeof *player.flights);
-    for (uint64_t steps = 0; step(&player); steps++)
-        if (steps % PROGRESS_STEPS == 0)
-            progress_show(progress, label, player.next, trace->count);
-    model_destroy(player.model);
-    free(player.flights);
+    uint64_t due_ns = min_u64(request->time_us, TIME_MAX_US) * NS_PER_US;
 
-    if (setup->uncached)
-        result->disk_bytes = result->read_bytes;
+    for (uint64_t now_ns; (now_ns = trace_time_ns(player)) < due_ns;) {
+        bool is_quiet = !player->in_flight;
+        mutex_unlock(&player->lock);
+        is_quiet = is_quiet && due_ns - now_ns > LULL_NS && machine_is_drained(player->machine);
+        thread_sleep(min_u64(due_ns - now_ns, LULL_NS));
+        mutex_lock(&player->lock);
+        if (is_quiet)
+            player->skipped_ns += due_ns - now_ns - LULL_NS;
+    }
+}
+
+static void hand_out(struct player *player, const struct trace *trace, _Atomic uint64_t *begun)
+{
+    SCOPED_LOCK(&player->lock);
+    player->began_ns = clock_now_ns();
+    for (size_t i = 0; i < trace->count && !player->error; i++) {
+        const struct trace_request *request = &trace->requests[i];
+        struct client *client;
+        if (player->setup->timed)
+            wait_for_time(player, request);
+        while (!(client = client_for(player, request)))
+            condition_wait(&player->answered, &player->lock);
+        client->request = request;
+        player->in_flight++;
+        condition_signal(&client->has_work);
+        atomic_store_explicit(begun, i + 1, memory_order_relaxed);
+    }
+    player->has_ended = true;
+    for (unsigned i = 0; i < player->setup->depth; i++)
+        condition_signal(&player->clients[i].has_work);
+}
+
+static int play_once(const struct trace *trace, const struct play_setup *setup,
+                     _Atomic uint64_t *begun, struct play_result *result, struct error *error)
+{
+    struct player player = {.setup = setup, .result = result};
+
+    *result = (struct play_result){0};
+    if (machine_start(setup, trace->span_bytes, &player.machine, error))
+        return -error->code;
+    mutex_init(&player.lock);
+    condition_init(&player.answered);
+    player.clients = must_calloc(setup->depth, sizeof *player.clients);
+    for (struct client *client = player.clients; client < player.clients + setup->depth; client++) {
+        client->player = &player;
+        condition_init(&client->has_work);
+        client->thread = thread_start("client", run_client, client);
+    }
+    hand_out(&player, trace, begun);
+    for (struct client *client = player.clients; client < player.clients + setup->depth; client++) {
+        thread_join(client->thread);
+        condition_destroy(&client->has_work);
+    }
+    free(player.clients);
+    condition_destroy(&player.answered);
+    mutex_destroy(&player.lock);
+
     result->read_mean_ns = (uint64_t)(player.read_ns / (double)max_u64(result->reads, 1));
     result->write_mean_ns = (uint64_t)(player.write_ns / (double)max_u64(result->writes, 1));
     result->read_p99_ns = histogram_percentile_us(&player.read_latency, 0.99) * NS_PER_US;
-    return 0;
+    int failure = player.error ? error_set(error, -player.error, "a request failed: %s",
+                                           strerror(-player.error))
+                               : machine_finish(player.machine, result, error);
+    machine_destroy(player.machine);
+    return failure;
+}
+
+/*
+ * A stride log's index grows with its size, but one that never comes near to full behaves as any
+ * larger one would. So a large log is played as a smaller one, and again if that proves too small.
+ */
+int play(const struct trace *trace, const struct play_setup *setup, _Atomic uint64_t *begun,
+         struct play_result *result, struct error *error)
+{
+    struct play_setup trial = *setup;
+    uint64_t read_bytes = 0;
+
+    for (size_t i = 0; i < trace->count; i++)
+        read_bytes += trace->requests[i].is_write ? 0 : trace->requests[i].length;
+    trial.log_bytes = max_u64(2 * min_u64(read_bytes, trace->span_bytes), FIRST_LOG_BYTES_MIN);
+    for (;; trial.log_bytes *= 4) {
+        trial.log_bytes = min_u64(trial.log_bytes, setup->log_bytes);
+        int failure = play_once(trace, &trial, begun, result, error);
+        if (failure || trial.log_bytes == setup->log_bytes ||
+            result->log_written_bytes < trial.log_bytes / 4 * 3)
+            return failure;
+    }
 }

@@ -40,6 +40,9 @@ void report_table(const struct sweep *sweep, FILE *to)
                 sweep_value_text(sweep->runs, kind).text);
         separator = ", ";
     }
+    if (sweep->common->members > 1)
+        fprintf(to, "%s%s of %u disks", separator, raid_name(sweep->common->level),
+                sweep->common->members);
 
     int width = (int)strlen("no cache");
     for (size_t i = 0; i < sweep->count; i++)
@@ -125,6 +128,10 @@ void report_json(const struct sweep *sweep, FILE *to)
     set(root, "read_bytes", json_integer(sweep->uncached.read_bytes));
     set(root, "written_bytes", json_integer(sweep->uncached.written_bytes));
     set(root, "span_bytes", json_integer(sweep->trace->span_bytes));
+    set(root, "raid", json_string(raid_name(sweep->common->level)));
+    set(root, "members", json_integer(sweep->common->members));
+    set(root, "rpm", json_integer(sweep->common->hdd.rpm));
+    set(root, "rate_bytes", json_integer(sweep->common->hdd.bytes_per_s));
     set(root, "no_cache", with_result(json_object(), &sweep->uncached));
     set(root, "runs", runs);
     for (size_t i = 0; i < sweep->count; i++)

@@ -4,6 +4,7 @@
 
 #include "base/memory.h"
 #include "base/size.h"
+#include "replay/runs.h"
 
 static void list_combinations(struct sweep *sweep, const struct axis *axes)
 {
@@ -51,24 +52,27 @@ int sweep_play(struct sweep *sweep, const struct replay_options *options, const 
     *sweep = (struct sweep){
         .name = options->path ? options->path : options->workload->name,
         .trace = trace,
+        .common = &options->common,
         .baselines = options->baselines,
     };
     list_combinations(sweep, options->axes);
     if (sweep->baselines)
         list_baselines(sweep);
 
-    for (size_t i = 0; i < sweep->count; i++) {
-        char label[64];
-        snprintf(label, sizeof label, "run %zu of %zu", i + 1, sweep->count);
-        struct play_setup setup = setup_of(&sweep->runs[i], options->common);
-        int result = play(trace, &setup, progress, label, &sweep->runs[i].result, error);
-        if (result)
-            return result;
-    }
-    struct play_setup setup = setup_of(&sweep->runs[0], options->common);
-    setup.uncached = true;
-    setup.log_bytes = 0;
-    return play(trace, &setup, progress, "with no cache", &sweep->uncached, error);
+    /* The run with no cache comes last. */
+    size_t count = sweep->count;
+    AUTO_FREE struct play_setup *setups = must_calloc(count + 1, sizeof *setups);
+    AUTO_FREE struct play_result *results = must_calloc(count + 1, sizeof *results);
+    for (size_t i = 0; i < count; i++)
+        setups[i] = setup_of(&sweep->runs[i], options->common);
+    setups[count] = options->common;
+    setups[count].uncached = true;
+
+    int result = runs_play(trace, setups, count + 1, progress, results, error);
+    for (size_t i = 0; i < count; i++)
+        sweep->runs[i].result = results[i];
+    sweep->uncached = results[count];
+    return result;
 }
 
 struct run_text sweep_value_text(const struct sweep_run *run, enum axis_kind kind)

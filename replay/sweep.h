@@ -2,6 +2,7 @@
 #pragma once
 
 #include "replay/options.h"
+#include "replay/progress.h"
 
 struct sweep_run {
     uint64_t values[AXIS_COUNT];
@@ -11,6 +12,7 @@ struct sweep_run {
 struct sweep {
     const char *name; /* of the trace or workload */
     const struct trace *trace;
+    const struct play_setup *common;
     struct play_result uncached;
     struct sweep_run *runs;
     size_t count;

@@ -16,7 +16,7 @@ static const struct {
     {"format", "-c FILE", "label the devices in FILE as a new pool", format_main},
     {"serve", "-c FILE", "recover the pool and serve it", serve_main},
     {"check", "-c FILE", "check a stopped pool, and change nothing", check_main},
-    {"replay", "TRACE", "run the cache's policies over a trace", replay_main},
+    {"replay", "TRACE", "play a block trace on simulated disks", replay_main},
 };
 
 static void print_help(FILE *to)

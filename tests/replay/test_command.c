@@ -6,6 +6,8 @@
 #include <cmocka.h>
 
 #include <jansson.h>
+#include <sys/resource.h>
+#include <sys/wait.h>
 #include <unistd.h>
 
 #include "base/memory.h"
@@ -84,6 +86,79 @@ static void a_title_keeps_every_character_that_xml_takes(void **state)
     assert_contains(chart, ">données-???.csv<");
 }
 
+static json_t *replay_json(const char *words)
+{
+    return json_loads(program_ok("strided replay --json %s", words), 0, NULL);
+}
+
+static double figure_of(const json_t *root, size_t run, const char *key)
+{
+    const json_t *value = json_object_get(json_array_get(json_object_get(root, "runs"), run), key);
+    assert_true(json_is_number(value));
+    return json_number_value(value);
+}
+
+static void every_run_gives_the_same_figures(void **state)
+{
+    static const char words[] =
+        "--workload oltp --limit 3000 --raid raid5:3 --ram 4M,4M --ssd 32M --journal 16M";
+    (void)state;
+    json_t *first = replay_json(words), *second = replay_json(words);
+    json_t *runs = json_object_get(first, "runs");
+    assert_true(json_equal(first, second));
+    assert_true(json_equal(json_array_get(runs, 0), json_array_get(runs, 1)));
+    assert_string_equal(json_string_value(json_object_get(first, "raid")), "raid5");
+    assert_int_equal(json_integer_value(json_object_get(first, "members")), 3);
+    json_decref(first);
+    json_decref(second);
+}
+
+static void a_faster_disk_is_busy_for_less_time(void **state)
+{
+    (void)state;
+    json_t *plain = replay_json("--workload random-reads --limit 300 --depth 1");
+    json_t *spinning = replay_json("--workload random-reads --limit 300 --depth 1 --rpm 15000");
+    json_t *slow = replay_json("--workload random-reads --limit 300 --depth 1 --rate 10M");
+    assert_true(figure_of(spinning, 0, "hdd_s") < 0.8 * figure_of(plain, 0, "hdd_s"));
+    assert_true(figure_of(slow, 0, "hdd_s") > figure_of(slow, 0, "hdd_read_bytes") / (10 * MIB));
+    json_decref(plain);
+    json_decref(spinning);
+    json_decref(slow);
+}
+
+static void the_least_and_the_greatest_sizes_give_a_result(void **state)
+{
+    (void)state;
+    json_t *root =
+        replay_json("--workload oltp --limit 300 --disk 1M --ram 4M,1024T --ssd 5M,1024T "
+                    "--journal 4M,1024T");
+    for (size_t run = 0; run < 8; run++)
+        assert_true(figure_of(root, run, "hdd_s") > 0);
+    json_decref(root);
+}
+
+/* Of the program and its runs. */
+static uint64_t peak_bytes(const char *words)
+{
+    AUTO_FREE char *folder = folder_make();
+    AUTO_FREE char *log = must_asprintf("%s/log", folder);
+    struct rusage usage;
+    int status;
+    pid_t pid = program_start(log, "strided replay --workload scan --limit 8000 %s", words);
+    assert_int_equal(wait4(pid, &status, 0, &usage), pid);
+    assert_int_equal(status, 0);
+    return (uint64_t)usage.ru_maxrss * KIB;
+}
+
+/* The load reads over 500 MiB, and the index of a log of 1 TiB would take more. */
+static void memory_follows_no_simulated_size(void **state)
+{
+    (void)state;
+    uint64_t most = 2 * peak_bytes("--ram 64M --ssd 1G --journal 1G");
+    assert_in_range(peak_bytes("--ram 64M --ssd 1T --journal 1G"), 1, most);
+    assert_in_range(peak_bytes("--ram 64G --ssd 1G --journal 1T"), 1, most);
+}
+
 static void mistakes_are_explained(void **state)
 {
     (void)state;
@@ -94,6 +169,12 @@ static void mistakes_are_explained(void **state)
     assert_fails(2, "--ram needs a value", "--ram", "");
     assert_fails(2, "--ram: '1K' is not between", "--ram 1K ", folder);
     assert_fails(2, "use amp|", "--prestage much ", folder);
+    assert_fails(2, "not LEVEL:MEMBERS", "--raid raid6 ", folder);
+    assert_fails(2, "not a RAID level", "--raid raid7:6 ", folder);
+    assert_fails(2, "needs at least 4", "--raid raid6:3 ", folder);
+    assert_fails(2, "--rpm: '0' is not between", "--rpm 0 ", folder);
+    assert_fails(2, "--rate: '180' is not between", "--rate 180 ", folder);
+    assert_fails(1, "give --pack a smaller size", "--pack 128T --workload scan --limit 1", "");
     assert_fails(2, "takes no lists", "--baselines --ram 8M,9M ", folder);
     assert_fails(1, "a stride log cannot be", "--ssd 1K --workload scan --limit 1", "");
     assert_fails(1, "Is a directory", "", folder);
@@ -108,6 +189,10 @@ int main(void)
         cmocka_unit_test(gzip_changes_nothing_unless_it_is_cut_short),
         cmocka_unit_test(a_chart_has_a_line_for_each_setting_or_a_bar_for_each_run),
         cmocka_unit_test(a_title_keeps_every_character_that_xml_takes),
+        cmocka_unit_test(every_run_gives_the_same_figures),
+        cmocka_unit_test(a_faster_disk_is_busy_for_less_time),
+        cmocka_unit_test(the_least_and_the_greatest_sizes_give_a_result),
+        cmocka_unit_test(memory_follows_no_simulated_size),
         cmocka_unit_test(mistakes_are_explained),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);

@@ -1,9 +1,9 @@
-/* The model of the disk and the cache, and what each mechanism gains in it. */
+/* Traces on the engine and its simulated disks, and what each mechanism gains there. */
 #include <stdlib.h>
 #include <string.h>
 
 #include "base/clock.h"
-#include "replay/player.h"
+#include "replay/runs.h"
 #include "replay/workloads.h"
 #include "tests/support/testing.h"
 
@@ -14,8 +14,9 @@ static struct play_setup setup;
 static void start(void)
 {
     trace_free(&trace);
-    setup = (struct play_setup){
-        .ram_bytes = 16 * MIB, .journal_bytes = 16 * MIB, .disk_bytes = TIB, .depth = 1};
+    setup = PLAY_ON_ONE_HDD;
+    setup.ram_bytes = setup.journal_bytes = 16 * MIB;
+    setup.depth = 1;
 }
 
 static void add(uint64_t time_us, bool is_write, uint64_t offset, uint32_t length)
@@ -30,7 +31,8 @@ static struct play_result run(void)
     struct progress progress;
     progress_init(&progress, false);
     assert_int_equal(trace_pack(&trace, 16 * MIB, &error), 0);
-    assert_int_equal(play(&trace, &setup, &progress, "", &result, &error), 0);
+    if (runs_play(&trace, &setup, 1, &progress, &result, &error))
+        fail_msg("%s", error.text);
     assert_int_equal(result.reads + result.writes, trace.count);
     assert_int_equal(result.ram_bytes + result.journal_bytes + result.log_bytes + result.disk_bytes,
                      result.read_bytes);
@@ -47,6 +49,8 @@ static void the_disk_streams_at_its_rate_and_pays_a_turn_to_go_back(void **state
     assert_in_range(run().disk_reads.busy_ns, NS_PER_S - NS_PER_US, NS_PER_S);
     add(0, false, 179 * MIB + MIB / 2, MIB / 2);
     assert_in_range(run().disk_reads.busy_ns / NS_PER_US, 1008332, 1008333);
+    setup.hdd = (struct sim_timing){.rpm = 15000, .bytes_per_s = 360 * MIB};
+    assert_in_range(run().disk_reads.busy_ns / NS_PER_US, 503999, 504000);
 }
 
 static void each_tier_gets_its_hits(void **state)
@@ -67,15 +71,79 @@ static void each_tier_gets_its_hits(void **state)
     assert_in_range(result.log_written_bytes, 15 * MIB, 17 * MIB);
 }
 
+static void modified_data_that_has_left_ram_is_read_from_the_journal(void **state)
+{
+    (void)state;
+    start();
+    setup.ram_bytes = 4 * MIB;
+    setup.journal_bytes = 64 * MIB;
+    for (uint64_t i = 0; i < 128; i++)
+        add(0, true, i * MIB, TRACK_BYTES);
+    add(0, false, 0, SEGMENT_BYTES);
+    struct play_result result = run();
+    assert_int_equal(result.journal_bytes, SEGMENT_BYTES);
+    assert_int_equal(result.disk_reads.commands, 0);
+    assert_in_range(result.journal_written_bytes, 8 * MIB, 9 * MIB);
+}
+
+static void what_is_prestaged_past_the_end_of_a_stream_is_wasted(void **state)
+{
+    (void)state;
+    start();
+    setup.policies.variants[POLICY_STAGE_SIZE] = STAGE_SIZE_DEMAND;
+    for (uint64_t i = 0; i < 64; i++)
+        add(0, false, i * TRACK_BYTES, TRACK_BYTES);
+    struct play_result result = run();
+    assert_in_range(result.wasted_prestage_bytes, TRACK_BYTES, 2 * MIB);
+    assert_int_equal(result.disk_reads.bytes, 4 * MIB + result.wasted_prestage_bytes);
+    assert_in_range(result.prestaged_bytes - result.wasted_prestage_bytes, 2 * MIB, 3 * MIB);
+}
+
+static void small_writes_cost_each_level_its_price(void **state)
+{
+    static const struct {
+        enum raid_level level;
+        unsigned members, reads, writes;
+    } prices[] = {{RAID_JBOD, 1, 0, 1}, {RAID_0, 3, 0, 1}, {RAID_1, 3, 0, 3},
+                  {RAID_10, 4, 0, 2},   {RAID_5, 6, 2, 2}, {RAID_6, 8, 3, 3}};
+    (void)state;
+    start();
+    for (uint64_t i = 0; i < 200; i++)
+        add(0, true, i * MIB, SEGMENT_BYTES);
+    setup.disk_bytes = MIB; /* so each is only as large as its share needs */
+    for (size_t i = 0; i < 2 * ARRAY_LENGTH(prices); i++) {
+        setup.level = prices[i / 2].level;
+        setup.members = prices[i / 2].members;
+        setup.uncached = i % 2;
+        struct play_result result = run();
+        uint64_t reads = 200ULL * prices[i / 2].reads, writes = 200ULL * prices[i / 2].writes;
+        /* A checkpoint may add a little. */
+        assert_in_range(result.disk_reads.commands, reads, reads + setup.members);
+        assert_in_range(result.disk_writes.commands, writes, writes + 2ULL * setup.members);
+    }
+}
+
+static void a_lull_of_years_takes_no_time_to_play(void **state)
+{
+    const uint64_t years_s = 10ULL * 365 * 24 * 3600;
+    (void)state;
+    start();
+    setup.timed = true;
+    add(0, true, 0, SEGMENT_BYTES);
+    add(years_s * 1000000, false, 0, SEGMENT_BYTES);
+    assert_int_equal(run().elapsed_ns / NS_PER_MS, years_s * 1000);
+}
+
 static void rewrites_are_absorbed_unless_the_cache_goes_idle_between(void **state)
 {
     (void)state;
     start();
-    for (uint64_t i = 0; i < 10; i++)
-        add(i * 60000000, true, 1024, 1536);
-    assert_int_equal(run().disk_writes.bytes, 1536);
+    for (uint64_t i = 0; i < 7; i++)
+        add(i * 60000000, true, 1024, SECTOR_BYTES);
+    /* Checkpoints are whole segments. */
+    assert_int_equal(run().disk_writes.bytes % SEGMENT_BYTES, SECTOR_BYTES);
     setup.timed = true;
-    assert_int_equal(run().disk_writes.bytes, 10 * 1536);
+    assert_int_equal(run().disk_writes.bytes % SEGMENT_BYTES, 7 * SECTOR_BYTES);
 }
 
 static void requests_larger_than_the_cache_get_through(void **state)
@@ -85,7 +153,7 @@ static void requests_larger_than_the_cache_get_through(void **state)
     add(0, true, 512, 100 * MIB);
     add(0, false, 0, 200 * MIB);
     add(0, true, 200 * MIB, 100 * MIB);
-    assert_int_equal(run().disk_writes.bytes, 200 * MIB);
+    assert_in_range(run().disk_writes.bytes, 200 * MIB, 201 * MIB);
 }
 
 static void generate(const char *name, uint64_t requests, uint64_t seed)
@@ -134,6 +202,8 @@ static void any_mix_of_variants_finishes_any_workload(void **state)
         generate(workload_at(i / 3)->name, 4000, test_seed());
         setup.ram_bytes = setup.journal_bytes = 4 * MIB;
         setup.log_bytes = i % 3 * 32 * MIB;
+        setup.level = i % 2 ? RAID_6 : RAID_0;
+        setup.members = i % 2 ? 5 : 1;
         setup.timed = prng_below(&prng, 2);
         for (unsigned kind = 0; kind < POLICY_KIND_COUNT; kind++) {
             unsigned variant = prng_below(&prng, POLICY_VARIANTS_MAX);
@@ -149,6 +219,10 @@ int main(void)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(the_disk_streams_at_its_rate_and_pays_a_turn_to_go_back),
         cmocka_unit_test(each_tier_gets_its_hits),
+        cmocka_unit_test(modified_data_that_has_left_ram_is_read_from_the_journal),
+        cmocka_unit_test(what_is_prestaged_past_the_end_of_a_stream_is_wasted),
+        cmocka_unit_test(small_writes_cost_each_level_its_price),
+        cmocka_unit_test(a_lull_of_years_takes_no_time_to_play),
         cmocka_unit_test(rewrites_are_absorbed_unless_the_cache_goes_idle_between),
         cmocka_unit_test(requests_larger_than_the_cache_get_through),
         cmocka_unit_test(each_mechanism_beats_its_baseline),
