@@ -65,3 +65,12 @@ int folder_create(const char *path, mode_t mode, struct error *error)
         code = ENOTDIR;
     return error_set(error, code, "cannot create the folder %s: %s", path, strerror(code));
 }
+
+int standard_descriptors_hold(struct error *error)
+{
+    for (int descriptor = STDIN_FILENO; descriptor <= STDERR_FILENO; descriptor++)
+        if (fcntl(descriptor, F_GETFD) < 0 && open("/dev/null", O_RDWR) != descriptor)
+            return error_set(error, errno, "cannot open /dev/null as descriptor %d: %s", descriptor,
+                             strerror(errno));
+    return 0;
+}

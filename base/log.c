@@ -10,6 +10,12 @@
 #define WINDOW_NS (60 * NS_PER_S)
 
 static _Atomic enum log_level threshold = LOG_LEVEL_INFO;
+static log_outlet *_Atomic diverted;
+
+void log_divert(log_outlet *outlet)
+{
+    diverted = outlet;
+}
 
 void log_set_level(enum log_level level)
 {
@@ -19,17 +25,24 @@ void log_set_level(enum log_level level)
 PRINTF_LIKE(2, 0) static void write_line(enum log_level level, const char *format, va_list values)
 {
     static const char *const prefixes[] = {"error: ", "warning: ", "", "debug: "};
-    char text[1536], escaped[4 * sizeof text];
-    size_t length = 0;
+    char text[1536], line[LOG_LINE_BYTES_MAX];
+    _Static_assert(4 * sizeof text + 32 <= sizeof line, "a text fits however much is escaped");
+    size_t length = (size_t)snprintf(line, sizeof line, "strided: %s", prefixes[level]);
 
     vsnprintf(text, sizeof text, format, values);
     for (const unsigned char *at = (unsigned char *)text; *at; at++) {
         if (*at < ' ' || *at == 0x7f)
-            length += (size_t)snprintf(escaped + length, 5, "\\x%02x", *at);
+            length += (size_t)snprintf(line + length, 5, "\\x%02x", *at);
         else
-            escaped[length++] = (char)*at;
+            line[length++] = (char)*at;
     }
-    fprintf(stderr, "strided: %s%.*s\n", prefixes[level], (int)length, escaped);
+    line[length++] = '\n';
+
+    log_outlet *outlet = diverted;
+    if (outlet)
+        outlet(line, length);
+    else
+        fwrite(line, 1, length, stderr);
 }
 
 void log_write(enum log_level level, const char *format, ...)

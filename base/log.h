@@ -13,6 +13,13 @@ enum log_level {
     LOG_LEVEL_DEBUG,
 };
 
+#define LOG_LINE_BYTES_MAX 6400
+
+/* Takes a line, whose only newline is its last byte. Runs on any thread. */
+typedef void log_outlet(const char *line, size_t length);
+
+/* Lines are written on the spot, unless this has given them another way. NULL undoes it. */
+void log_divert(log_outlet *outlet);
 /* Lines of a later level than this are dropped. */
 void log_set_level(enum log_level level);
 PRINTF_LIKE(2, 3) void log_write(enum log_level level, const char *format, ...);

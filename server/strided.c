@@ -3,6 +3,7 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "base/file.h"
 #include "base/lock.h"
 #include "base/text.h"
 #include "replay/replay.h"
@@ -69,6 +70,11 @@ static int run(int argc, char **argv)
 
 int main(int argc, char **argv)
 {
+    struct error error;
+    if (standard_descriptors_hold(&error)) {
+        log_error("%s", error.text);
+        return EXIT_FAILURE;
+    }
     signal(SIGXFSZ, SIG_IGN); /* a limit on file sizes becomes an error that is reported */
     if (getenv("STRIDED_CHECK_LOCKS"))
         locks_check();

@@ -1,13 +1,14 @@
 /* `strided serve`: start-up, signals and the orderly stop. */
 #include <signal.h>
 #include <string.h>
-#include <sys/stat.h>
 #include <unistd.h>
 
 #include "base/clock.h"
 #include "base/size.h"
 #include "server/control/control.h"
 #include "server/daemon/alerts.h"
+#include "server/daemon/exposure.h"
+#include "server/daemon/log_queue.h"
 #include "server/daemon/subcommands.h"
 #include "server/nbd/nbd.h"
 
@@ -37,19 +38,6 @@ static void notify_supervisor(const char *state)
         log_warning("cannot notify the service manager at %s: %s", path, strerror(errno));
     if (channel >= 0)
         close(channel);
-}
-
-static void warn_of_exposure(const struct config *config)
-{
-    struct stat status;
-    if (!stat(config->secret_file, &status) && status.st_mode & S_IROTH)
-        log_warning("every user can read %s; run `chmod 600` on it", config->secret_file);
-    for (unsigned i = 0; i < config->nbd.count; i++)
-        if (!address_is_loopback(&config->nbd.addresses[i]) &&
-            config->net.tls.mode != TLS_MODE_REQUIRE)
-            log_warning("%s takes NBD clients without TLS; limit volumes with `allow`, or set "
-                        "mode = require under [tls]",
-                        address_format(&config->nbd.addresses[i]).text);
 }
 
 /* Only probes them unless `open`. The control port comes last, so its answer means all are open. */
@@ -187,7 +175,9 @@ static int serve(struct config *config, bool accept_journal_loss, struct error *
     signal(SIGPIPE, SIG_IGN);
     record_setup();
 
-    int result = prepare(&server, error);
+    int result = log_queue_start(error);
+    if (!result)
+        result = prepare(&server, error);
     if (!result)
         result = recover(&server, accept_journal_loss ? POOL_OPEN_ACCEPT_JOURNAL_LOSS : 0, error);
     if (!result)

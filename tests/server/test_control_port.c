@@ -48,6 +48,7 @@ static void nothing_works_before_the_login(void **state)
     require_closed(socket);
     assert_contains(server_ctl_ok(server, "volume list"), "vol ");
 
+    server_await_log(server, "wrong secret");
     AUTO_FREE char *log = file_text(server->log);
     assert_lacks(log, "guess");
 }

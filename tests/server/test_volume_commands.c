@@ -227,8 +227,10 @@ static void secrets_are_never_shown_or_logged(void **state)
     }
     assert_string_equal(control_text(server, "volume show chap", "settings/chap-secret"),
                         "(hidden)");
+    server_await_log(server, "changed volume chap: chap-secret=(hidden)");
+    server_ctl_ok(server, "volume create last-in-the-log 1M");
+    server_await_log(server, "last-in-the-log");
     AUTO_FREE char *log = file_text(server->log);
-    assert_contains(log, "changed volume chap: chap-secret=(hidden)");
     assert_lacks(log, "hunter2");
 }
 
