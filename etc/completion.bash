@@ -59,7 +59,7 @@ _stridectl() {
     _strided_split
     for ((at = 1; at < ${#typed[@]} - 1; at++)); do
         case ${typed[at]} in
-        --json | --force) ;;
+        --json | --force | --yes | -y) ;;
         --tls | --*=*) options+=("${typed[at]}") ;;
         -*)
             ((++at < ${#typed[@]} - 1)) || return 0

@@ -2,10 +2,12 @@
 #include <string.h>
 #include <unistd.h>
 
+#include "base/file.h"
 #include "base/memory.h"
 #include "base/text.h"
 #include "proto/control/command.h"
 #include "proto/control/request.h"
+#include "server/client/confirm.h"
 #include "server/client/options.h"
 #include "server/client/progress.h"
 #include "server/client/top.h"
@@ -68,7 +70,8 @@ static int send_line(const struct client_options *options, struct link *link, co
                      struct error *error)
 {
     AUTO_FREE char *request = must_asprintf("%s%s", options->as_json ? "json " : "", line);
-    return link_request(link, request, stdout, error);
+    int result = options->yes || !confirm_is_possible() ? 0 : confirm_request(link, line, error);
+    return result ? result : link_request(link, request, stdout, error);
 }
 
 /* This way a secret in a setting stays out of the list of processes and the shell's history. */
@@ -149,7 +152,7 @@ static int converse(const struct client_options *options, enum command_id id, co
 
 static int run(struct client_options *options)
 {
-    struct command_match match;
+    struct command_match match, inner = {0};
     struct error error;
 
     if (options->wants_version) {
@@ -172,7 +175,9 @@ static int run(struct client_options *options)
     enum reply_code code = command_find(options->words, options->count, &match, &error);
     if (code)
         return fail(options, code, error.text);
-    if (options->force && strstr(match.command->syntax, "[force]"))
+    if (match.command->id == COMMAND_preview) /* --force belongs to the command that follows */
+        command_find(match.arguments, match.count, &inner, &error);
+    if (options->force && strstr((inner.command ?: match.command)->syntax, "[force]"))
         options->words[options->count++] = "force";
     if (match.command->id == COMMAND_health)
         return check_health(options);
@@ -188,6 +193,10 @@ int main(int argc, char **argv)
     struct error error;
     int status = EXIT_USAGE;
 
+    if (standard_descriptors_hold(&error)) {
+        fprintf(stderr, "stridectl: %s\n", error.text);
+        return EXIT_FAILURE;
+    }
     signal(SIGPIPE, SIG_IGN);
     record_setup();
     if (client_options_parse(argc, argv, &options, &error))

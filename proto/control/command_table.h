@@ -15,6 +15,9 @@ COMMAND(cd, "cd", SESSION, 1, 1, "FOLDER",
         "What is not there is looked for in the config file's folder. On the server's own machine\n"
         "stridectl sends its working folder by itself.")
 COMMAND(help, "help", LOOKS, 0, 2, "[COMMAND]", "List the commands, or explain one.")
+COMMAND(preview, "preview", LOOKS, 1, MANY, "COMMAND...",
+        "Say what a command would destroy or weaken, and do not run it.\n"
+        "It does not say whether the command would succeed.")
 
 COMMAND(status, "status", LOOKS, 0, 0, "", "Show the health of the pool in a few lines.")
 COMMAND(health, "health", LOOKS, 0, 0, "",

@@ -19,6 +19,7 @@ const char client_options_help[] =
     "                           $STRIDED_CONFIG, else " CONFIG_DEFAULT_PATH "\n"
     "  --json                   answer in JSON\n"
     "  --force                  the same as the last word `force`\n"
+    "  -y, --yes                on a terminal, do not ask before a command destroys something\n"
     "  --timeout TIME           for connecting, and for `health` (default 10s)\n"
     "  --interval TIME          between the screens of `top` (default 1s)\n"
     "  --frames COUNT           end `top` after so many screens\n"
@@ -36,6 +37,7 @@ static const struct option known[] = {
     {"config", required_argument, NULL, 'c'},
     {"json", no_argument, NULL, 'j'},
     {"force", no_argument, NULL, 'f'},
+    {"yes", no_argument, NULL, 'y'},
     {"timeout", required_argument, NULL, 'T'},
     {"interval", required_argument, NULL, 'i'},
     {"frames", required_argument, NULL, 'n'},
@@ -71,12 +73,19 @@ static int take_option(struct client_options *options, int option, struct error 
         bool *flag;
         const char **text;
     } plain[] = {
-        {'c', NULL, &options->config},          {'j', &options->as_json, NULL},
-        {'f', &options->force, NULL},           {'a', NULL, &options->connect},
-        {'s', NULL, &link->secret_file},        {'t', &link->tls, NULL},
-        {'C', &link->tls, &link->certificates}, {'H', &link->tls, &link->hostname},
-        {'P', &link->tls, &link->psk_file},     {'U', &link->tls, &link->psk_identity},
-        {'h', &options->wants_help, NULL},      {'V', &options->wants_version, NULL},
+        {'c', NULL, &options->config},
+        {'j', &options->as_json, NULL},
+        {'f', &options->force, NULL},
+        {'a', NULL, &options->connect},
+        {'s', NULL, &link->secret_file},
+        {'t', &link->tls, NULL},
+        {'C', &link->tls, &link->certificates},
+        {'H', &link->tls, &link->hostname},
+        {'P', &link->tls, &link->psk_file},
+        {'U', &link->tls, &link->psk_identity},
+        {'h', &options->wants_help, NULL},
+        {'V', &options->wants_version, NULL},
+        {'y', &options->yes, NULL},
     };
 
     for (size_t i = 0; i < ARRAY_LENGTH(plain); i++) {
@@ -99,7 +108,7 @@ int client_options_parse(int argc, char **argv, struct client_options *options, 
     };
 
     /* The leading '-' hands the words over in order, wherever the options stand among them. */
-    for (int option; (option = getopt_long(argc, argv, "-:c:h", known, NULL)) != -1;) {
+    for (int option; (option = getopt_long(argc, argv, "-:c:hy", known, NULL)) != -1;) {
         const char *word = argv[optind - 1];
         if (option == ':')
             return error_set(error, EINVAL, "%s needs a value", word);
@@ -193,7 +202,7 @@ int client_connect(const struct client_options *options, struct link **link, str
     if (!result && options->connect) {
         result = address_parse(options->connect, NULL, &chosen.address, error);
         chosen.tls |= !result && !address_is_loopback(&chosen.address);
-        host = host_of(options->connect);
+        host = chosen.address.any.sa_family == AF_UNIX ? NULL : host_of(options->connect);
     } else if (config) {
         choose_address(&config->control, &chosen);
         if (!address_is_loopback(&chosen.address))

@@ -8,7 +8,7 @@
 struct client_options {
     const char *config, *connect;
     struct link_options link;
-    bool as_json, force, wants_help, wants_version;
+    bool as_json, force, yes, wants_help, wants_version;
     unsigned interval_ms;
     uint64_t frames;    /* of `top`; 0 for no limit */
     const char **words; /* has room for two more; the caller frees it */

@@ -4,6 +4,7 @@
 #include <string.h>
 
 #include "base/memory.h"
+#include "server/control/hazards.h"
 
 static int (*const handlers[COMMAND_COUNT])(struct call *call) = {
 #define COMMAND(handler, name, kind, ...) ROW_##kind(handler)
@@ -51,7 +52,11 @@ bool call_run(const struct daemon *daemon, const struct command_match *match, co
     }
 
     call.data = json_object();
+    json_t *hazards = hazards_find(&call);
     int result = handlers[match->command->id](&call);
+    if (json_array_size(hazards))
+        hazards_tell(&call, hazards);
+    json_decref(hazards);
     if (fclose(call.text) && !result)
         result = error_set(&call.error, ENOMEM, "the server has no memory for the reply");
     if (result)

@@ -62,6 +62,9 @@ int call_find_member(struct call *call, const char *word, const struct member_st
 /* Finds each device of a list such as "a,b" and appends it. */
 int call_add_devices(struct call *call, const char *text, struct path_list *devices);
 
+/* The arguments of `rank add`. The caller frees `rank->devices`, also after a failure. */
+int call_take_rank(struct call *call, struct rank_config *rank, bool *force);
+
 #define CALL_SETTINGS_MAX 32
 
 struct call_settings {

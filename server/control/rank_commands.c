@@ -103,7 +103,7 @@ int command_rank_show(struct call *call)
     return 0;
 }
 
-static int take_rank(struct call *call, struct rank_config *rank, bool *force)
+int call_take_rank(struct call *call, struct rank_config *rank, bool *force)
 {
     struct path_list *devices = &rank->devices;
     bool has_level = false;
@@ -141,7 +141,7 @@ int command_rank_add(struct call *call)
     unsigned number;
     bool force = false;
 
-    int result = take_rank(call, &config, &force);
+    int result = call_take_rank(call, &config, &force);
     if (!result)
         result = storage_add_rank(call->storage, &config, force, &call->error);
     path_list_free(&config.devices);
