@@ -7,6 +7,7 @@
 #include "base/memory.h"
 #include "server/control/call.h"
 #include "server/control/health.h"
+#include "server/daemon/log_queue.h"
 
 struct figure {
     const char *kind, *object, *name; /* inside the collection's `texts` */
@@ -93,6 +94,7 @@ static void collect(const struct daemon *daemon, struct collection *all)
     stats_gauge(&all->sink, "health", conditions_health(&conditions));
     stats_gauge(&all->sink, "uptime_s", (clock_now_ns() - daemon->started_ns) / NS_PER_S);
     stats_gauge(&all->sink, "resident_bytes", resident_bytes());
+    stats_counter(&all->sink, "dropped_log_lines", log_queue_dropped());
     net_report(daemon->net, &all->sink);
     iscsi_report(daemon->iscsi, &all->sink);
     storage_report(daemon->storage, &all->sink);
