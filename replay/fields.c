@@ -47,9 +47,19 @@ static char *cut_field(char *field, char separator)
     return NULL;
 }
 
+/* In "1,5;R;0;512" the comma is a decimal one, and the error should say so of the time. */
+static char find_separator(const char *line)
+{
+    const char *first = line + strcspn(line, ",;\t|");
+    if (*first != ',' || !isdigit((unsigned char)first[1]))
+        return *first;
+    const char *next = first + 1 + strspn(first + 1, DIGITS);
+    return *(*next == ';' ? next : first);
+}
+
 void fields_split_columns(struct fields *fields, const char *line)
 {
-    char separator = line[strcspn(line, ",;\t|")];
+    char separator = find_separator(line);
     if (!separator) {
         fields_split_words(fields, line);
         return;

@@ -160,6 +160,7 @@ static void a_bad_line_is_named(void **state)
     assert_refused("0,R,0,512\n0,R,4,096,512\n", "line 2: found 5 fields");
     assert_refused("0,R,0,512\n0,R,512", "line 2: the length is missing");
     assert_refused("0,R,0,512\nsoon,R,0,512\n", "line 2: the time is 'soon'");
+    assert_refused("1,5;0,1;R;4;0;512\n", "line 1: the time is '1,5'");
     assert_refused("0,R,99999999999999999999,512\n", "too large");
     assert_refused("0,R,18446744073709551104,512\n", "past 1 PiB");
     assert_refused("0,R,0,4294967808\n", "over 1 GiB");
