@@ -54,7 +54,7 @@ static void of_resize(struct call *call, json_t *hazards)
 static void of_delete(struct call *call, json_t *hazards)
 {
     struct volume_status volume;
-    if (find_volume(call, call->arguments[0], &volume))
+    if (find_volume(call, call->arguments[0], &volume) && volume.mapped_bytes)
         warn(hazards, "deleting the %s %s discards its %s of data",
              volume.is_snapshot ? "snapshot" : "volume", volume.name,
              size_format(volume.mapped_bytes).text);

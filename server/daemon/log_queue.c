@@ -120,10 +120,9 @@ int log_queue_start(struct error *error)
     struct sigaction action = {.sa_handler = on_abort, .sa_flags = SA_RESETHAND};
     pthread_t writer;
 
-    int code = atexit(await_last_lines) ? ENOMEM
-               : sigaction(SIGABRT, &action, NULL)
-                   ? errno
-                   : pthread_create(&writer, NULL, write_lines, NULL);
+    if (atexit(await_last_lines) || sigaction(SIGABRT, &action, NULL))
+        return error_set(error, ENOMEM, "cannot arrange for the log's last lines to be written");
+    int code = pthread_create(&writer, NULL, write_lines, NULL);
     if (code)
         return error_set(error, code, "cannot start the log's thread: %s", strerror(code));
     (void)pthread_setname_np(writer, "log");

@@ -88,6 +88,7 @@ static void each_hazard_is_told_and_nothing_else(void **state)
         {"volume resize vol 67108352", "shrinking"},
         {"volume rollback vol@old", "written to vol since vol@old"},
         {"volume delete vol@old", "the snapshot vol@old"},
+        {"volume delete guarded", NULL},
         {"volume unreserve vol", "fenced"},
         {"volume unreserve guarded", NULL},
         {"volume set vol allow= chap-secret=", NULL},
