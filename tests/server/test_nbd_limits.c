@@ -78,8 +78,9 @@ static void a_handshake_lasts_while_it_progresses_but_not_for_ever(void **state)
 
     uint64_t began_ns = clock_now_ns();
     int chatterer = raw_greet(server->nbd_port);
-    await_that(takes_an_option(lister) && !takes_an_option(chatterer));
+    await_that(!takes_an_option(lister) || !takes_an_option(chatterer));
     assert_true(clock_now_ns() - began_ns >= 4 * NS_PER_S);
+    await_that(!takes_an_option(lister) || clock_now_ns() - began_ns > 5 * NS_PER_S);
     assert_int_equal(raw_go(lister, "vol"), NBD_REPLY_ACK);
     close(lister), close(chatterer);
 }
