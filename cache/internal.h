@@ -1,11 +1,6 @@
 /*
- * The cache's central structures. docs/architecture.md follows a write and a read through them,
- * and lists the locks in their order. Three rules keep all copies of a track in agreement:
- *
- *  1. Whoever uses a track id holds the catalog's read lock from looking it up to the last touch,
- *     or else looks it up again. So the id cannot pass to another owner in between.
- *  2. A write changes the index, RAM and the stride logs under one write cache shard's lock.
- *  3. A birth voids all that is known of an id, including stages and destages under way.
+ * The structures that requests and administration share. Nothing below them knows either.
+ * docs/architecture.md follows a write and a read through the cache, and lists the locks.
  */
 #pragma once
 
@@ -15,6 +10,7 @@
 #include "cache/policy/variants.h"
 #include "cache/request/overlaps.h"
 #include "cache/request/pace.h"
+#include "cache/stage/tiers.h"
 #include "cache/storage.h"
 
 enum caching_mode {
@@ -59,19 +55,15 @@ struct storage {
     struct pool *pool;
     struct journal *journal;
     struct catalog *catalog;
-    struct write_cache *write_cache;
+    struct store *store;
     struct workers *workers;
     struct scheduler *scheduler;
+    struct tiers tiers;
     struct tail_keeper *keeper;
     struct reclaimer *reclaimer;
     struct monitor *monitor;
 
-    /* Guarded by the catalog's lock, and changed only under `logs_lock`. A slot may be NULL. */
-    struct instance *instances[STORAGE_CACHES_MAX];
-    unsigned instance_slots;
-
     struct mutex admin_lock;       /* one administrative change at a time; taken first of all */
-    struct mutex logs_lock;        /* keeps stride logs open through a blocking call; taken next */
     struct list retired_instances; /* deleted, but pins and stages may still name them */
 
     struct mutex volumes_lock; /* guards the rest; taken before the catalog's */
@@ -79,13 +71,5 @@ struct storage {
     struct volume **volumes; /* sorted by name */
     size_t volume_count;
 };
-
-/* NOLINTBEGIN(bugprone-macro-parentheses): `instance` is being declared. */
-#define instances_for_each(instance, storage)                                                      \
-    for (struct instance *const *instance##_slot = (storage)->instances, *instance = NULL;         \
-         instance##_slot < (storage)->instances + (storage)->instance_slots; instance##_slot++)    \
-        if ((instance = *instance##_slot) == NULL) {                                               \
-        } else
-/* NOLINTEND(bugprone-macro-parentheses) */
 
 struct volume_counters *volume_counters(struct volume *volume);

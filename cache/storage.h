@@ -5,12 +5,10 @@
 #pragma once
 
 #include "backend/pool/pool.h"
+#include "cache/instance_status.h"
 #include "cache/volume.h"
 
 #define STORAGE_VOLUMES_MAX 16384 /* volumes and snapshots together */
-#define STORAGE_CACHES_MAX 32
-#define CACHE_RAM_BYTES_MIN (4 * MIB)
-#define CACHE_RAM_BYTES_MAX (4 * TIB)
 
 struct setting {
     const char *key, *value;
@@ -156,17 +154,6 @@ int storage_set_cache(struct storage *storage, const char *name, struct setting_
 int storage_delete_cache(struct storage *storage, const char *name, struct error *error);
 int storage_drop_cache(struct storage *storage, const char *name, struct error *error);
 int storage_set_journal(struct storage *storage, struct setting_list settings, struct error *error);
-
-struct cache_status {
-    char name[NAME_BYTES];
-    unsigned volume_count;
-    uint64_t ram_bytes, ram_used_bytes;
-    uint64_t ram_hit_bytes, ssd_hit_bytes, miss_bytes; /* of clients' reads */
-    enum raid_level log_level;
-    uint64_t log_bytes, log_used_bytes, log_errors;
-    unsigned log_device_count;
-    struct member_status log_devices[RAID_MEMBERS_MAX];
-};
 
 /* The caller frees the array. */
 size_t storage_list_caches(struct storage *storage, struct cache_status **statuses);

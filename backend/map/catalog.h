@@ -106,6 +106,11 @@ void catalog_read_unlock(struct catalog *catalog);
 void catalog_write_lock(struct catalog *catalog);
 void catalog_write_unlock(struct catalog *catalog);
 
+/* Where locks are checked, and once the catalog has started: this thread holds either lock. */
+#define catalog_assert_readable(catalog)                                                           \
+    (runtime_is_checked() ? catalog_check_readable(catalog, __FILE__, __LINE__) : (void)0)
+void catalog_check_readable(const struct catalog *catalog, const char *file, int line);
+
 static inline void catalog_read_unlock_pointee(struct catalog **catalog)
 {
     catalog_read_unlock(*catalog);

@@ -36,3 +36,8 @@ void catalog_write_unlock(struct catalog *catalog)
     catalog_admit_readers(catalog);
     mutex_unlock(&catalog->changing_lock);
 }
+
+void catalog_check_readable(const struct catalog *catalog, const char *file, int line)
+{
+    CATALOG_CLAIM(catalog, lock_claim_check(CLAIM_HELD, catalog_own_lock(catalog), file, line));
+}

@@ -47,9 +47,9 @@ int storage_add_rank(struct storage *storage, const struct rank_config *config, 
     int result = pool_add_rank(storage->pool, config, force, error);
     if (result)
         return result;
-    write_queues_add(storage->write_cache); /* before the catalog can place a track there */
+    tiers_add_queues(&storage->tiers); /* before the catalog can place a track there */
     caches_refresh(storage);
-    destagers_start(storage->write_cache);
+    destagers_start(&storage->tiers);
     catalog_add_ranks(storage->catalog);
     admin_checkpoint(storage);
     return 0;
@@ -57,7 +57,7 @@ int storage_add_rank(struct storage *storage, const struct rank_config *config, 
 
 int storage_drain(struct storage *storage, struct error *error)
 {
-    int result = write_queues_drain(storage->write_cache, error);
+    int result = write_queues_drain(storage->tiers.write_cache, storage->scheduler, error);
     if (result || !catalog_is_behind(storage->catalog))
         return result;
     result = catalog_checkpoint(storage->catalog);

@@ -114,7 +114,7 @@ char *storage_get_setting(struct storage *storage, enum setting_scope scope, con
 
 struct instance *caches_find(struct storage *storage, const char *name)
 {
-    instances_for_each (instance, storage)
+    instances_for_each (instance, &storage->tiers)
         if (!strcmp(instance->name, name))
             return instance;
     return NULL;
@@ -123,16 +123,17 @@ struct instance *caches_find(struct storage *storage, const char *name)
 static unsigned free_slot(const struct storage *storage)
 {
     unsigned slot = 0;
-    while (slot < STORAGE_CACHES_MAX && storage->instances[slot])
+    while (slot < STORAGE_CACHES_MAX && storage->tiers.instances[slot])
         slot++;
     return slot;
 }
 
 static void fill_slot(struct storage *storage, unsigned slot, struct instance *instance)
 {
+    assert_locked(&storage->tiers.logs_lock);
     catalog_write_lock(storage->catalog);
-    storage->instances[slot] = instance;
-    storage->instance_slots = (unsigned)max_u64(storage->instance_slots, slot + 1);
+    storage->tiers.instances[slot] = instance;
+    storage->tiers.instance_slots = (unsigned)max_u64(storage->tiers.instance_slots, slot + 1);
     catalog_write_unlock(storage->catalog);
 }
 
@@ -142,9 +143,9 @@ static void add_instance(struct storage *storage, const char *name, bool log_sta
     if (caches_find(storage, name) || slot == STORAGE_CACHES_MAX)
         return;
     struct instance_settings settings = read_settings(holder_of_instance(storage, name)).instance;
-    struct instance *instance = instance_create(storage, name, slot, &settings);
+    struct instance *instance = instance_create(&storage->tiers, name, slot, &settings);
 
-    SCOPED_LOCK(&storage->logs_lock);
+    SCOPED_LOCK(&storage->tiers.logs_lock);
     instance_open_log(instance, &settings, log_starts_empty);
     instance_configure(instance, &settings);
     fill_slot(storage, slot, instance);
@@ -169,14 +170,15 @@ void caches_load(struct storage *storage, bool logs_start_empty)
 void caches_refresh(struct storage *storage)
 {
     struct journal_settings journal = read_settings(holder_of_journal(storage)).journal;
-    struct write_cache *cache = storage->write_cache;
+    struct write_cache *cache = storage->tiers.write_cache;
 
-    write_cache_set_limit(cache, journal.modified_limit_bytes);
+    write_cache_set_limit(cache, journal_ring_bytes(storage->journal),
+                          journal.modified_limit_bytes);
     for (unsigned i = 0; i < cache->queue_count; i++)
         write_queue_configure(write_queue_of(cache, i), &journal.policies);
 
-    SCOPED_LOCK(&storage->logs_lock);
-    instances_for_each (instance, storage) {
+    SCOPED_LOCK(&storage->tiers.logs_lock);
+    instances_for_each (instance, &storage->tiers) {
         union settings settings = read_settings(holder_of_instance(storage, instance->name));
         instance_configure(instance, &settings.instance);
     }
@@ -200,7 +202,7 @@ int caches_forget_overtaken(struct storage *storage, struct error *error)
     do {
         catalog_begin(storage->catalog);
         note_forgetting(holder_of_journal(storage), false);
-        instances_for_each (instance, storage)
+        instances_for_each (instance, &storage->tiers)
             note_forgetting(holder_of_instance(storage, instance->name), false);
     } while (admin_commit(storage, &result, error));
     return result;
@@ -248,16 +250,15 @@ static int get_instance(struct storage *storage, const char *name, struct instan
 }
 
 /* The old log's devices may be in the new one, so it is gone before that opens. */
-static int replace_log(struct instance *instance, const struct log_config *log, bool force,
-                       struct error *error)
+static int replace_log(struct storage *storage, struct instance *instance,
+                       const struct log_config *log, bool force, struct error *error)
 {
-    struct storage *storage = instance->storage;
     union settings settings = read_settings(holder_of_instance(storage, instance->name));
     int result = pool_set_log(storage->pool, log, force, error);
     if (result)
         return result;
 
-    SCOPED_LOCK(&storage->logs_lock);
+    SCOPED_LOCK(&storage->tiers.logs_lock);
     struct stride_log *old = instance_detach_log(instance);
     if (old)
         stride_log_abandon(old);
@@ -274,7 +275,7 @@ int storage_set_cache(struct storage *storage, const char *name, struct setting_
     SCOPED_LOCK(&storage->admin_lock);
     if (get_instance(storage, name, &instance, error) ||
         settings_check(SETTINGS_OF_CACHE, settings, error) ||
-        (log && replace_log(instance, log, force, error)) ||
+        (log && replace_log(storage, instance, log, force, error)) ||
         store_settings(holder_of_instance(storage, name), settings, false, error))
         return -error->code;
     caches_refresh(storage);
@@ -304,9 +305,8 @@ int storage_create_cache(struct storage *storage, const char *name, struct setti
     return admin_sync(storage, error);
 }
 
-static int check_deletable(struct instance *instance, struct error *error)
+static int check_deletable(struct storage *storage, struct instance *instance, struct error *error)
 {
-    struct storage *storage = instance->storage;
     if (instance->slot == 0 || find_configured(storage, instance->name))
         return error_set(error, EINVAL,
                          "cache instance %s comes from the configuration; remove it there",
@@ -320,12 +320,11 @@ static int check_deletable(struct instance *instance, struct error *error)
 }
 
 /* Its RAM goes back to the system now, and the rest at the stop. */
-static void retire(struct instance *instance)
+static void retire(struct storage *storage, struct instance *instance)
 {
-    struct storage *storage = instance->storage;
     struct instance_settings none = {0};
 
-    SCOPED_LOCK(&storage->logs_lock);
+    SCOPED_LOCK(&storage->tiers.logs_lock);
     instance_configure(instance, &none);
     fill_slot(storage, instance->slot, NULL);
     instance_drop(instance); /* writes no longer reach it, so its stages must not install */
@@ -341,8 +340,9 @@ int storage_delete_cache(struct storage *storage, const char *name, struct error
 
     SCOPED_LOCK(&storage->admin_lock);
     snprintf(no_log.name, sizeof no_log.name, "%s", name);
-    if (get_instance(storage, name, &instance, error) || check_deletable(instance, error) ||
-        (instance->log && replace_log(instance, &no_log, false, error)))
+    if (get_instance(storage, name, &instance, error) ||
+        check_deletable(storage, instance, error) ||
+        (instance->log && replace_log(storage, instance, &no_log, false, error)))
         return -error->code;
     do {
         catalog_begin(storage->catalog);
@@ -352,7 +352,7 @@ int storage_delete_cache(struct storage *storage, const char *name, struct error
     } while (admin_commit(storage, &result, error));
     if (result)
         return result;
-    retire(instance);
+    retire(storage, instance);
     admin_checkpoint(storage);
     return admin_sync(storage, error);
 }
@@ -364,7 +364,7 @@ int storage_drop_cache(struct storage *storage, const char *name, struct error *
     SCOPED_LOCK(&storage->admin_lock);
     if (get_instance(storage, name, &instance, error))
         return -ENOENT;
-    SCOPED_LOCK(&storage->logs_lock);
+    SCOPED_LOCK(&storage->tiers.logs_lock);
     instance_drop(instance);
     return 0;
 }

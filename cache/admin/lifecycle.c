@@ -30,14 +30,15 @@ static struct storage *create(const struct storage_config *config)
     struct storage *storage = must_calloc(1, sizeof *storage);
     storage->config = config;
     mutex_init_long(&storage->admin_lock);
-    mutex_init_long(&storage->logs_lock);
+    mutex_init_long(&storage->tiers.logs_lock);
     mutex_init(&storage->volumes_lock);
     condition_init(&storage->volume_closed);
     list_init(&storage->retired_instances);
-    storage->write_cache = write_cache_create(storage);
-    storage->workers = workers_create("worker", cpu_count() + EXTRA_WORKERS);
-    storage->scheduler = scheduler_create();
-    storage->keeper = tail_keeper_create(storage);
+    storage->tiers.write_cache = write_cache_create();
+    storage->tiers.workers = storage->workers =
+        workers_create("worker", cpu_count() + EXTRA_WORKERS);
+    storage->tiers.scheduler = storage->scheduler = scheduler_create();
+    storage->keeper = tail_keeper_create(&storage->tiers, config->pool.device_timeout_ms);
     return storage;
 }
 
@@ -49,6 +50,11 @@ static void on_journal_room(void *context)
 static void wake_keeper(void *context)
 {
     tail_keeper_wake(((struct storage *)context)->keeper);
+}
+
+static void on_birth(void *context, uint64_t id)
+{
+    tiers_forget(&((struct storage *)context)->tiers, id);
 }
 
 static int open_journal(struct storage *storage, bool read_only, struct error *error)
@@ -76,7 +82,7 @@ static int replay_record(void *context, const struct journal_record *record, str
     struct storage *storage = context;
     if (record->type == JOURNAL_CATALOG)
         return catalog_replay(storage->catalog, record, error);
-    if (!write_cache_replay(storage->write_cache, record))
+    if (!tiers_replay(&storage->tiers, record))
         return error_set(error, EBADMSG,
                          "the journal's record at position %" PRIu64 " makes no sense",
                          record->position);
@@ -87,7 +93,7 @@ static int replay_record(void *context, const struct journal_record *record, str
 static int recover(struct storage *storage, unsigned flags, struct error *error)
 {
     bool read_only = flags & POOL_OPEN_READ_ONLY;
-    struct catalog_hooks hooks = {write_cache_on_birth, wake_keeper, storage};
+    struct catalog_hooks hooks = {on_birth, wake_keeper, storage};
 
     if (pool_open(&storage->config->pool, flags, &storage->pool, error) ||
         open_journal(storage, read_only, error))
@@ -97,6 +103,11 @@ static int recover(struct storage *storage, unsigned flags, struct error *error)
                 max_u64(pool_checkpoint_mark(storage->pool), pool_was_started(storage->pool)));
     if (catalog_load(storage->pool, at_least, &hooks, &storage->catalog, error))
         return -error->code;
+    storage->store = store_create(storage->pool, storage->catalog, storage->workers);
+    storage->tiers.pool = storage->pool;
+    storage->tiers.journal = storage->journal;
+    storage->tiers.catalog = storage->catalog;
+    storage->tiers.store = storage->store;
 
     uint64_t saved_position = catalog_get_saved(storage->catalog).position;
     bool blank = pool_journal_is_blank(storage->pool);
@@ -109,8 +120,8 @@ static int recover(struct storage *storage, unsigned flags, struct error *error)
     if (journal_get_state(storage->journal).head < saved_position)
         return error_set(error, EBADMSG,
                          "the journal is older than the ranks; was an old image of it put back?");
-    write_queues_add(storage->write_cache);
-    write_cache_queue_replayed(storage->write_cache);
+    tiers_add_queues(&storage->tiers);
+    tiers_queue_replayed(&storage->tiers);
     return 0;
 }
 
@@ -126,13 +137,13 @@ static int start(struct storage *storage, struct error *error)
     for (const struct catalog_volume *volume = catalog_next_volume(storage->catalog, NULL); volume;
          volume = catalog_next_volume(storage->catalog, volume))
         roster_add(storage, catalog_volume_number(volume));
-    if (storage->write_cache->modified_bytes)
+    if (storage->tiers.write_cache->modified_bytes)
         log_info("the journal holds %s of modified data",
-                 size_format(storage->write_cache->modified_bytes).text);
+                 size_format(storage->tiers.write_cache->modified_bytes).text);
 
-    destagers_start(storage->write_cache);
+    destagers_start(&storage->tiers);
     tail_keeper_start(storage->keeper);
-    storage->reclaimer = reclaimer_create(storage);
+    storage->reclaimer = reclaimer_create(&storage->tiers);
     storage->monitor = monitor_start(storage);
     return caches_forget_overtaken(storage, error);
 }
@@ -152,11 +163,11 @@ static void stop_work(struct storage *storage, bool clean)
     if (storage->reclaimer)
         reclaimer_destroy(storage->reclaimer);
     storage->reclaimer = NULL;
-    instances_for_each (instance, storage)
+    instances_for_each (instance, &storage->tiers)
         instance_wait_for_stages(instance);
     list_for_each (link, &storage->retired_instances)
         instance_wait_for_stages(container_of(link, struct instance, retired));
-    destagers_stop(storage->write_cache);
+    destagers_stop(storage->tiers.write_cache);
     tail_keeper_stop(storage->keeper);
     if (storage->catalog)
         catalog_stop(storage->catalog);
@@ -166,7 +177,7 @@ static void stop_work(struct storage *storage, bool clean)
 static void destroy(struct storage *storage, bool clean)
 {
     workers_destroy(storage->workers);
-    instances_for_each (instance, storage) {
+    instances_for_each (instance, &storage->tiers) {
         if (instance->log)
             (clean ? stride_log_close : stride_log_abandon)(instance->log);
         instance_destroy(instance);
@@ -176,7 +187,8 @@ static void destroy(struct storage *storage, bool clean)
     if (storage->journal)
         journal_close(storage->journal, !clean);
     roster_destroy(storage);
-    write_cache_destroy(storage->write_cache);
+    write_cache_destroy(storage->tiers.write_cache);
+    store_destroy(storage->store);
     if (storage->catalog)
         catalog_destroy(storage->catalog);
     tail_keeper_destroy(storage->keeper);
@@ -233,10 +245,11 @@ int storage_close(struct storage *storage, struct error *error)
                          "the journal has failed, so the last writes may be only in the runtime "
                          "folder; repair its device and start again before the machine restarts");
     }
-    bool drained = !catalog_checkpoint(storage->catalog) && !storage->write_cache->modified_bytes;
+    bool drained =
+        !catalog_checkpoint(storage->catalog) && !storage->tiers.write_cache->modified_bytes;
     struct catalog_saved saved = catalog_get_saved(storage->catalog);
 
-    instances_for_each (instance, storage)
+    instances_for_each (instance, &storage->tiers)
         instance_demote_all(instance);
     /* A drained pool's next journal begins at the checkpoint, so no log's mark may lie past that.
      */
@@ -270,7 +283,7 @@ static void describe(struct storage *storage, void (*say)(void *, const char *),
          volume = catalog_next_volume(storage->catalog, volume))
         volumes++;
     snprintf(line, sizeof line, "journal: %s of modified data",
-             size_format(storage->write_cache->modified_bytes).text);
+             size_format(storage->tiers.write_cache->modified_bytes).text);
     say(context, line);
     snprintf(line, sizeof line, "maps: %zu volumes and snapshots use %s of %s", volumes,
              size_format(space.used_bytes).text, size_format(space.size_bytes).text);

@@ -13,8 +13,8 @@ void storage_get_status(struct storage *storage, struct storage_status *status)
         .size_bytes = space.size_bytes,
         .used_bytes = space.used_bytes,
         .journal_bytes = journal_area_size(pool_journal_area(storage->pool)),
-        .modified_bytes = storage->write_cache->modified_bytes,
-        .modified_limit_bytes = storage->write_cache->limit_bytes,
+        .modified_bytes = storage->tiers.write_cache->modified_bytes,
+        .modified_limit_bytes = storage->tiers.write_cache->limit_bytes,
         .journal_failed = journal_get_state(storage->journal).failed,
     };
     status->drained = status->modified_bytes == 0 && !status->journal_failed;
@@ -37,7 +37,7 @@ size_t storage_list_caches(struct storage *storage, struct cache_status **status
     *statuses = must_calloc(STORAGE_CACHES_MAX, sizeof **statuses);
     SCOPED_LOCK(&storage->volumes_lock);
     SCOPED_CATALOG_READ(storage->catalog);
-    instances_for_each (instance, storage) {
+    instances_for_each (instance, &storage->tiers) {
         struct cache_status *status = &(*statuses)[count++];
         instance_get_status(instance, status);
         for (size_t i = 0; i < storage->volume_count; i++)
@@ -102,14 +102,14 @@ static void report_instances(struct storage *storage, struct stats_sink *sink)
 {
     for (unsigned slot = 0; slot < STORAGE_CACHES_MAX; slot++) {
         SCOPED_CATALOG_READ(storage->catalog);
-        if (storage->instances[slot])
-            instance_report(storage->instances[slot], sink);
+        if (storage->tiers.instances[slot])
+            instance_report(storage->tiers.instances[slot], sink);
     }
 }
 
 void report_pool_and_ranks(struct storage *storage, struct stats_sink *sink)
 {
-    struct write_cache *cache = storage->write_cache;
+    struct write_cache *cache = storage->tiers.write_cache;
 
     stats_begin(sink, "pool", NULL);
     catalog_report(storage->catalog, sink);

@@ -81,7 +81,7 @@ static struct instance *choose_instance(struct volume *volume, const char *name)
     struct instance *instance = caches_find(volume->storage, name);
     if (instance)
         return instance;
-    instance = volume->storage->instances[0]; /* the configuration's first is never deleted */
+    instance = volume->storage->tiers.instances[0]; /* the configuration's first is never deleted */
     if (strcmp(name, "default") != 0)
         log_limited(LOG_LEVEL_WARNING, "there is no cache instance \"%s\", so %s uses \"%s\"", name,
                     volume->name, instance->name);

@@ -1,6 +1,7 @@
 /* The keys of volumes, cache instances and the journal: their syntax, and what their texts mean. */
 #pragma once
 
+#include "cache/internal.h"
 #include "cache/stage/instance.h"
 
 struct volume_settings {

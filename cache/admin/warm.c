@@ -11,7 +11,7 @@ static void offer_to_log(struct volume *volume, uint64_t track)
 {
     struct instance *instance = volume->instance;
 
-    SCOPED_LOCK(&volume->storage->logs_lock);
+    SCOPED_LOCK(&volume->storage->tiers.logs_lock);
     if (!instance->log || !stride_log_wait_for_room(instance->log))
         return;
     SCOPED_CATALOG_READ(volume->storage->catalog);

@@ -14,30 +14,30 @@ static bool pick_and_gather(struct batch *batch)
 
 static void *run_lane(void *argument)
 {
-    struct batch *batch = must_calloc(1, sizeof *batch);
-    batch->queue = argument;
-    batch->buffer = must_alloc_aligned(BATCH_TRACKS_MAX * TRACK_BYTES);
-    batch->compressor = compressor_create();
+    struct batch *batch = argument;
 
+    store_batch_init(&batch->writes, batch->tiers->store, batch->queue->number, BATCH_TRACKS_MAX);
     while (pick_and_gather(batch)) {
-        batch_write(batch);
+        store_batch_write(&batch->writes, batch->pick.depth);
         batch_finish(batch);
         write_queue_end_batch(batch->queue, &batch->pick, &batch->result);
-        scheduler_announce_room(batch->queue->storage->scheduler);
+        scheduler_announce_room(batch->tiers->scheduler);
     }
-    compressor_destroy(batch->compressor);
-    free(batch->pieces);
-    free(batch->buffer);
+    store_batch_destroy(&batch->writes);
     free(batch);
     return NULL;
 }
 
-void destagers_start(struct write_cache *cache)
+void destagers_start(struct tiers *tiers)
 {
-    for (unsigned i = 0; i < cache->queue_count; i++) {
-        struct write_queue *queue = cache->queues[i];
-        while (queue->lane_count < DESTAGE_LANES)
-            queue->lanes[queue->lane_count++] = thread_start("destage", run_lane, queue);
+    for (unsigned i = 0; i < tiers->write_cache->queue_count; i++) {
+        struct write_queue *queue = write_queue_of(tiers->write_cache, i);
+        while (queue->lane_count < DESTAGE_LANES) {
+            struct batch *batch = must_calloc(1, sizeof *batch); /* the lane frees it */
+            batch->tiers = tiers;
+            batch->queue = queue;
+            queue->lanes[queue->lane_count++] = thread_start("destage", run_lane, batch);
+        }
     }
 }
 

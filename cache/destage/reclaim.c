@@ -12,7 +12,7 @@
 #define PRESSED_PASSES_MAX 64
 
 struct reclaimer {
-    struct storage *storage;
+    struct tiers *tiers;
     struct thread thread;
     _Atomic bool has_waiters, progressed;
     _Atomic uint64_t moved_tracks, refusals;
@@ -25,67 +25,67 @@ struct reclaimer {
 
 /* A track with no pieces and a reservation is destaged like any other, which gives it a new place.
  */
-static bool touch(struct storage *storage, uint64_t id, uint64_t head)
+static bool touch(struct tiers *tiers, uint64_t id, uint64_t head)
 {
-    struct write_cache *cache = storage->write_cache;
+    struct write_cache *cache = tiers->write_cache;
     struct write_shard *shard = write_cache_shard_of(cache, id);
 
-    SCOPED_CATALOG_READ(storage->catalog);
+    SCOPED_CATALOG_READ(tiers->catalog);
     SCOPED_LOCK(&shard->lock);
-    struct track_place place = catalog_locate(storage->catalog, id);
-    if (place.state != TRACK_WRITTEN || place.codec == CODEC_NONE || write_cache_find(shard, id))
+    struct track_site site = store_locate(tiers->store, id);
+    if (site.state != TRACK_WRITTEN || !site.moves || write_cache_find(shard, id))
         return true;
-    if (!catalog_reserve(storage->catalog, place.rank, RESERVE_FOR_RECLAIM))
+    if (!catalog_reserve(tiers->catalog, site.rank, RESERVE_FOR_RECLAIM))
         return false;
     struct modified_track *track = write_cache_add(cache, id, head - 1);
     track->reserved = true;
-    write_queue_note_write(write_queue_of(cache, place.rank), track, &place,
+    write_queue_note_write(write_queue_of(cache, site.rank), track, &site,
                            (struct sector_run){0, 0}, false, 0);
     return true;
 }
 
-static bool await_moves(struct storage *storage, const uint64_t *ids, size_t count, uint64_t head)
+static bool await_moves(struct tiers *tiers, const uint64_t *ids, size_t count, uint64_t head)
 {
-    for (bool waiting = true; waiting && !scheduler_is_interrupted(storage->scheduler);) {
-        uint64_t seen = scheduler_announcements(storage->scheduler);
+    for (bool waiting = true; waiting && !scheduler_is_interrupted(tiers->scheduler);) {
+        uint64_t seen = scheduler_announcements(tiers->scheduler);
         waiting = false;
         for (size_t i = 0; i < count; i++)
-            waiting |= write_queue_hurry(storage->write_cache, ids[i], head) == -EAGAIN;
+            waiting |= write_queue_hurry(tiers->write_cache, ids[i], head) == -EAGAIN;
         if (waiting)
-            scheduler_block_for_room(storage->scheduler, seen);
+            scheduler_block_for_room(tiers->scheduler, seen);
     }
-    return !scheduler_is_interrupted(storage->scheduler);
+    return !scheduler_is_interrupted(tiers->scheduler);
 }
 
-static uint64_t offset_of(struct storage *storage, uint64_t id)
+static uint64_t offset_of(struct tiers *tiers, uint64_t id)
 {
-    SCOPED_CATALOG_READ(storage->catalog);
-    return catalog_locate(storage->catalog, id).offset;
+    SCOPED_CATALOG_READ(tiers->catalog);
+    return store_locate(tiers->store, id).offset;
 }
 
 /* Returns how many of the first tracks it tried. Those that cannot be read stay where they are. */
 static size_t move_some(struct reclaimer *reclaimer, const uint64_t *ids, size_t count)
 {
-    struct storage *storage = reclaimer->storage;
-    uint64_t head = journal_get_state(storage->journal).head, offsets[MOVES_AT_ONCE];
+    struct tiers *tiers = reclaimer->tiers;
+    uint64_t head = journal_get_state(tiers->journal).head, offsets[MOVES_AT_ONCE];
     size_t tried = 0;
 
     for (; tried < min_u64(count, MOVES_AT_ONCE); tried++) {
-        offsets[tried] = offset_of(storage, ids[tried]);
-        if (!touch(storage, ids[tried], head))
+        offsets[tried] = offset_of(tiers, ids[tried]);
+        if (!touch(tiers, ids[tried], head))
             break;
     }
-    if (!await_moves(storage, ids, tried, head))
+    if (!await_moves(tiers, ids, tried, head))
         return 0;
     for (size_t i = 0; i < tried; i++)
-        counter_add(&reclaimer->moved_tracks, offset_of(storage, ids[i]) != offsets[i]);
+        counter_add(&reclaimer->moved_tracks, offset_of(tiers, ids[i]) != offsets[i]);
     return tried;
 }
 
 /* False if there was nothing that could move, or no room to move it to. */
 static bool reclaim(struct reclaimer *reclaimer, bool pressed)
 {
-    struct catalog *catalog = reclaimer->storage->catalog;
+    struct catalog *catalog = reclaimer->tiers->catalog;
     AUTO_FREE uint64_t *ids = NULL;
     size_t count = catalog_choose_reclaim(catalog, pressed, &ids);
     uint64_t moved_before = reclaimer->moved_tracks;
@@ -120,16 +120,16 @@ static bool retry_waiters(struct reclaimer *reclaimer, bool last_chance)
 /* The cheapest remedy first. A failure of one only means that it brings no space. */
 static void serve_waiters(struct reclaimer *reclaimer)
 {
-    struct storage *storage = reclaimer->storage;
+    struct tiers *tiers = reclaimer->tiers;
     struct error ignored;
 
-    if (catalog_get_space(storage->catalog).has_pending_frees)
-        (void)catalog_checkpoint(storage->catalog);
+    if (catalog_get_space(tiers->catalog).has_pending_frees)
+        (void)catalog_checkpoint(tiers->catalog);
     if (retry_waiters(reclaimer, false))
         return;
-    if (catalog_get_space(storage->catalog).has_pending_moves) {
-        (void)write_queues_drain(storage->write_cache, &ignored);
-        (void)catalog_checkpoint(storage->catalog);
+    if (catalog_get_space(tiers->catalog).has_pending_moves) {
+        (void)write_queues_drain(tiers->write_cache, tiers->scheduler, &ignored);
+        (void)catalog_checkpoint(tiers->catalog);
         if (retry_waiters(reclaimer, false))
             return;
     }
@@ -139,9 +139,9 @@ static void serve_waiters(struct reclaimer *reclaimer)
     retry_waiters(reclaimer, true);
 }
 
-static bool has_much_garbage(struct storage *storage)
+static bool has_much_garbage(struct tiers *tiers)
 {
-    struct catalog_space space = catalog_get_space(storage->catalog);
+    struct catalog_space space = catalog_get_space(tiers->catalog);
     return space.garbage_bytes > EXTENT_BYTES && space.garbage_bytes > space.packed_bytes / 4;
 }
 
@@ -159,7 +159,7 @@ static void *run(void *argument)
         mutex_unlock(&reclaimer->lock);
         if (pressed)
             serve_waiters(reclaimer);
-        more = !pressed && !stopping && has_much_garbage(reclaimer->storage) &&
+        more = !pressed && !stopping && has_much_garbage(reclaimer->tiers) &&
                reclaim(reclaimer, false);
         mutex_lock(&reclaimer->lock);
     }
@@ -168,7 +168,7 @@ static void *run(void *argument)
 
 int reclaimer_wait_for_space(struct reclaimer *reclaimer, struct waiter *waiter)
 {
-    if (scheduler_is_interrupted(reclaimer->storage->scheduler))
+    if (scheduler_is_interrupted(reclaimer->tiers->scheduler))
         return -ESHUTDOWN;
 
     SCOPED_LOCK(&reclaimer->lock);
@@ -198,10 +198,10 @@ void reclaimer_note_progress(struct reclaimer *reclaimer)
     reclaimer->progressed = true;
 }
 
-struct reclaimer *reclaimer_create(struct storage *storage)
+struct reclaimer *reclaimer_create(struct tiers *tiers)
 {
     struct reclaimer *reclaimer = must_calloc(1, sizeof *reclaimer);
-    reclaimer->storage = storage;
+    reclaimer->tiers = tiers;
     mutex_init(&reclaimer->lock);
     condition_init(&reclaimer->woken);
     list_init(&reclaimer->waiters);

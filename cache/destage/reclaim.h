@@ -5,9 +5,9 @@
  */
 #pragma once
 
-#include "cache/internal.h"
+#include "cache/stage/tiers.h"
 
-struct reclaimer *reclaimer_create(struct storage *storage);
+struct reclaimer *reclaimer_create(struct tiers *tiers);
 /* No request may be waiting. */
 void reclaimer_destroy(struct reclaimer *reclaimer);
 

@@ -12,7 +12,8 @@
 #define GIVE_UP_NS_MIN (2 * NS_PER_S)
 
 struct tail_keeper {
-    struct storage *storage;
+    struct tiers *tiers;
+    unsigned device_timeout_ms;
     struct thread thread;
     bool started;
 
@@ -32,12 +33,12 @@ struct tail_keeper {
 /* Lists the sectors of pieces before `cutoff`, for as many tracks as one round takes. */
 static size_t collect(struct tail_keeper *keeper, uint64_t cutoff)
 {
-    struct storage *storage = keeper->storage;
+    struct tiers *tiers = keeper->tiers;
     size_t count = 0;
 
     for (unsigned i = 0; i < WRITE_SHARDS && count < RELOG_TRACKS_MAX; i++) {
-        struct write_shard *shard = &storage->write_cache->shards[i];
-        SCOPED_CATALOG_READ(storage->catalog);
+        struct write_shard *shard = &tiers->write_cache->shards[i];
+        SCOPED_CATALOG_READ(tiers->catalog);
         SCOPED_LOCK(&shard->lock);
         list_for_each (link, &shard->pieces) {
             const struct piece *piece = container_of(link, struct piece, by_age);
@@ -50,7 +51,7 @@ static size_t collect(struct tail_keeper *keeper, uint64_t cutoff)
                 keeper->tracks[count++] = (struct fetch_track){
                     .id = piece->track->by_id.key,
                     .data = keeper->buffer + at * TRACK_BYTES,
-                    .instance = storage->instances[piece->track->instance_slot],
+                    .instance = tiers->instances[piece->track->instance_slot],
                 };
             if (!piece_is_lost(piece))
                 keeper->tracks[at].wanted |= piece_sectors(piece);
@@ -62,11 +63,12 @@ static size_t collect(struct tail_keeper *keeper, uint64_t cutoff)
 static int append_runs(struct tail_keeper *keeper, struct modified_track *track,
                        sector_mask sectors, const uint8_t *data)
 {
-    struct write_cache *cache = keeper->storage->write_cache;
+    struct write_cache *cache = keeper->tiers->write_cache;
     for (struct sector_run run; sectors_take_run(&sectors, &run);) {
         uint64_t position;
-        int result = write_cache_log(cache, JOURNAL_FOR_RELOG, track->by_id.key, run,
-                                     data ? data + run.first * SECTOR_BYTES : NULL, &position);
+        int result =
+            write_cache_log(cache, keeper->tiers->journal, JOURNAL_FOR_RELOG, track->by_id.key, run,
+                            data ? data + run.first * SECTOR_BYTES : NULL, &position);
         if (result)
             return result;
         write_cache_add_piece(cache, track, run, position, !data);
@@ -94,9 +96,9 @@ static void salvage(struct tail_keeper *keeper, struct fetch_track *track)
     part.data = keeper->buffer + RELOG_TRACKS_MAX * TRACK_BYTES;
     track->found = 0;
     for (sector_mask left = track->wanted;
-         (part.wanted = one_piece_of(keeper->storage->write_cache, track->id, left));
+         (part.wanted = one_piece_of(keeper->tiers->write_cache, track->id, left));
          left &= ~part.wanted) {
-        fetch_and_wait(keeper->storage, IO_CLIENT, &part, 1);
+        fetch_and_wait(keeper->tiers, IO_CLIENT, &part, 1);
         if (part.error)
             continue;
         sectors_copy(track->data, part.data, part.wanted);
@@ -108,17 +110,17 @@ static void salvage(struct tail_keeper *keeper, struct fetch_track *track)
 static int relog_track(struct tail_keeper *keeper, const struct fetch_track *fetched,
                        uint64_t cutoff, bool give_up)
 {
-    struct storage *storage = keeper->storage;
-    struct write_shard *shard = write_cache_shard_of(storage->write_cache, fetched->id);
+    struct tiers *tiers = keeper->tiers;
+    struct write_shard *shard = write_cache_shard_of(tiers->write_cache, fetched->id);
     sector_mask old = 0, lost = 0, destaging = 0;
 
-    SCOPED_CATALOG_READ(storage->catalog);
+    SCOPED_CATALOG_READ(tiers->catalog);
     SCOPED_LOCK(&shard->lock);
     struct modified_track *track = write_cache_find(shard, fetched->id);
     if (!track)
         return 0;
-    if (catalog_locate(storage->catalog, fetched->id).state == TRACK_DEAD) {
-        write_cache_drop_pieces(storage->write_cache, track, NULL, 0);
+    if (catalog_locate(tiers->catalog, fetched->id).state == TRACK_DEAD) {
+        write_cache_drop_pieces(tiers->write_cache, track, NULL, 0);
         return 0;
     }
     for (const struct piece *piece = track->pieces; piece; piece = piece->next) {
@@ -150,8 +152,7 @@ static int relog_track(struct tail_keeper *keeper, const struct fetch_track *fet
 /* Data that stays unreadable for half the devices' timeout is given up, to free the tail. */
 static bool gives_up(struct tail_keeper *keeper, uint64_t oldest)
 {
-    unsigned timeout_ms = keeper->storage->config->pool.device_timeout_ms;
-    uint64_t patience_ns = (timeout_ms ? timeout_ms : POOL_DEVICE_TIMEOUT_MS) * NS_PER_MS / 2;
+    uint64_t patience_ns = keeper->device_timeout_ms * NS_PER_MS / 2;
     return keeper->unreadable_since_ns && keeper->unreadable_oldest == oldest &&
            clock_now_ns() - keeper->unreadable_since_ns > max_u64(patience_ns, GIVE_UP_NS_MIN);
 }
@@ -159,11 +160,11 @@ static bool gives_up(struct tail_keeper *keeper, uint64_t oldest)
 /* -EBADMSG if some track is unreadable; the others are logged all the same. */
 static int relog_collected(struct tail_keeper *keeper, size_t count, uint64_t cutoff, bool give_up)
 {
-    struct journal *journal = keeper->storage->journal;
+    struct journal *journal = keeper->tiers->journal;
     uint64_t relogged_bytes = keeper->relogged_bytes;
     int outcome = 0;
 
-    fetch_and_wait(keeper->storage, IO_CLIENT, keeper->tracks, count);
+    fetch_and_wait(keeper->tiers, IO_CLIENT, keeper->tracks, count);
     for (struct fetch_track *track = keeper->tracks; track < keeper->tracks + count; track++) {
         if (track->error && give_up)
             salvage(keeper, track);
@@ -195,23 +196,23 @@ static void relog(struct tail_keeper *keeper, uint64_t oldest, uint64_t cutoff)
 
 int tail_keeper_release(struct tail_keeper *keeper, uint64_t most)
 {
-    struct storage *storage = keeper->storage;
+    struct tiers *tiers = keeper->tiers;
     /* In this order: a change to the catalog that comes in between lies past the first. */
-    uint64_t oldest = write_cache_oldest(storage->write_cache);
-    struct catalog_saved saved = catalog_get_saved(storage->catalog);
+    uint64_t oldest = write_cache_oldest(tiers->write_cache, tiers->journal);
+    struct catalog_saved saved = catalog_get_saved(tiers->catalog);
     uint64_t tail = min_u64(min_u64(oldest, saved.unsaved), most);
 
-    if (tail < journal_get_state(storage->journal).tail)
+    if (tail < journal_get_state(tiers->journal).tail)
         return 0;
-    int result = journal_sync(storage->journal, tail);
+    int result = journal_sync(tiers->journal, tail);
     if (result)
         return result;
-    mutex_lock(&storage->logs_lock);
-    instances_for_each (instance, storage)
+    mutex_lock(&tiers->logs_lock);
+    instances_for_each (instance, tiers)
         if (instance->log)
             stride_log_sync(instance->log, tail);
-    mutex_unlock(&storage->logs_lock);
-    return journal_release(storage->journal, tail, saved.sequence);
+    mutex_unlock(&tiers->logs_lock);
+    return journal_release(tiers->journal, tail, saved.sequence);
 }
 
 /*
@@ -236,12 +237,12 @@ enum outcome {
 
 static enum outcome tend(struct tail_keeper *keeper, bool is_tick)
 {
-    struct storage *storage = keeper->storage;
-    struct journal_state state = journal_get_state(storage->journal);
-    uint64_t ring = journal_ring_bytes(storage->journal);
-    uint64_t reserve = journal_reserve_bytes(storage->journal);
-    uint64_t oldest = write_cache_oldest(storage->write_cache);
-    uint64_t unsaved = catalog_get_saved(storage->catalog).unsaved;
+    struct tiers *tiers = keeper->tiers;
+    struct journal_state state = journal_get_state(tiers->journal);
+    uint64_t ring = journal_ring_bytes(tiers->journal);
+    uint64_t reserve = journal_reserve_bytes(tiers->journal);
+    uint64_t oldest = write_cache_oldest(tiers->write_cache, tiers->journal);
+    uint64_t unsaved = catalog_get_saved(tiers->catalog).unsaved;
     bool tight = state.head - state.tail > ring - 2 * reserve;
 
     if (state.failed)
@@ -251,11 +252,11 @@ static enum outcome tend(struct tail_keeper *keeper, bool is_tick)
     if (unsaved < state.head && state.head - unsaved > unsaved_max &&
         unsaved >= keeper->checkpoint_asked_end) {
         keeper->checkpoint_asked_end = unsaved + 1;
-        catalog_request_checkpoint(storage->catalog);
+        catalog_request_checkpoint(tiers->catalog);
     }
     if (tight && oldest < state.tail + reserve / 2 && oldest < unsaved) {
-        relog(keeper, oldest, min_u64(unsaved, oldest + relog_span(storage->journal, &state)));
-        oldest = write_cache_oldest(storage->write_cache);
+        relog(keeper, oldest, min_u64(unsaved, oldest + relog_span(tiers->journal, &state)));
+        oldest = write_cache_oldest(tiers->write_cache, tiers->journal);
     }
 
     uint64_t gain = min_u64(oldest, unsaved) - state.tail;
@@ -264,8 +265,8 @@ static enum outcome tend(struct tail_keeper *keeper, bool is_tick)
     if (!tight)
         return NOTHING_TO_DO;
     if (oldest <= unsaved)
-        for (unsigned i = 0; i < storage->write_cache->queue_count; i++)
-            write_queue_press(write_queue_of(storage->write_cache, i));
+        for (unsigned i = 0; i < tiers->write_cache->queue_count; i++)
+            write_queue_press(write_queue_of(tiers->write_cache, i));
     return STUCK;
 }
 
@@ -292,10 +293,11 @@ static void *run(void *argument)
     return NULL;
 }
 
-struct tail_keeper *tail_keeper_create(struct storage *storage)
+struct tail_keeper *tail_keeper_create(struct tiers *tiers, unsigned device_timeout_ms)
 {
     struct tail_keeper *keeper = must_calloc(1, sizeof *keeper);
-    keeper->storage = storage;
+    keeper->tiers = tiers;
+    keeper->device_timeout_ms = device_timeout_ms ? device_timeout_ms : POOL_DEVICE_TIMEOUT_MS;
     keeper->buffer = must_alloc_aligned((RELOG_TRACKS_MAX + 1) * TRACK_BYTES);
     mutex_init(&keeper->lock);
     condition_init(&keeper->woken);

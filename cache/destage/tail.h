@@ -1,9 +1,10 @@
 /* The keeper moves the journal's tail, and logs again the old records that stand in its way. */
 #pragma once
 
-#include "cache/internal.h"
+#include "cache/stage/tiers.h"
 
-struct tail_keeper *tail_keeper_create(struct storage *storage);
+/* A timeout of 0 stands for the default. */
+struct tail_keeper *tail_keeper_create(struct tiers *tiers, unsigned device_timeout_ms);
 void tail_keeper_start(struct tail_keeper *keeper);
 void tail_keeper_stop(struct tail_keeper *keeper);
 void tail_keeper_destroy(struct tail_keeper *keeper);

@@ -5,7 +5,6 @@
 #include "base/bytes.h"
 #include "base/memory.h"
 #include "cache/modified/write_queue.h"
-#include "cache/stage/instance.h"
 
 /*
  * Small writes are charged more than they take in the journal. That bounds the index at a sixth
@@ -16,10 +15,11 @@
 /* The rest of the ring is slack, so that little has to be logged again. */
 #define RING_PERCENT_MAX 75
 
-struct write_cache *write_cache_create(struct storage *storage)
+#define assert_shard_locked(cache, id) assert_locked(&write_cache_shard_of(cache, id)->lock)
+
+struct write_cache *write_cache_create(void)
 {
     struct write_cache *cache = must_calloc_lines(1, sizeof *cache);
-    cache->storage = storage;
     mutex_init_long(&cache->drain_lock);
     for (unsigned i = 0; i < WRITE_SHARDS; i++) {
         mutex_init(&cache->shards[i].lock);
@@ -35,6 +35,7 @@ void write_cache_destroy(struct write_cache *cache)
         write_queue_destroy(cache->queues[i]);
     for (unsigned i = 0; i < WRITE_SHARDS; i++) {
         struct table *tracks = &cache->shards[i].tracks;
+        SCOPED_LOCK(&cache->shards[i].lock);
         for (struct table_entry *entry = table_next(tracks, NULL), *next; entry; entry = next) {
             struct modified_track *track = container_of(entry, struct modified_track, by_id);
             next = table_next(tracks, entry);
@@ -43,17 +44,19 @@ void write_cache_destroy(struct write_cache *cache)
         }
         table_destroy(tracks);
     }
+    assert(cache->modified_bytes == 0);
     free(cache);
 }
 
-void write_cache_set_limit(struct write_cache *cache, uint64_t limit_bytes)
+void write_cache_set_limit(struct write_cache *cache, uint64_t ring_bytes, uint64_t limit_bytes)
 {
-    uint64_t most = journal_ring_bytes(cache->storage->journal) / 100 * RING_PERCENT_MAX;
+    uint64_t most = ring_bytes / 100 * RING_PERCENT_MAX;
     cache->limit_bytes = limit_bytes ? min_u64(limit_bytes, most) : most;
 }
 
 void write_cache_recharge(struct write_cache *cache, struct modified_track *track)
 {
+    assert_shard_locked(cache, track->by_id.key);
     uint64_t charge = 0;
     for (const struct piece *piece = track->pieces; piece; piece = piece->next)
         charge += max_u64(JOURNAL_HEADER_BYTES + piece->count * SECTOR_BYTES, PIECE_CHARGE_MIN);
@@ -70,6 +73,7 @@ void write_cache_recharge(struct write_cache *cache, struct modified_track *trac
 
 struct modified_track *write_cache_add(struct write_cache *cache, uint64_t id, uint64_t since)
 {
+    assert(!write_cache_find(write_cache_shard_of(cache, id), id));
     struct modified_track *track = must_calloc(1, sizeof *track);
     track->since = since;
     table_insert(&write_cache_shard_of(cache, id)->tracks, &track->by_id, id);
@@ -79,6 +83,7 @@ struct modified_track *write_cache_add(struct write_cache *cache, uint64_t id, u
 
 void write_cache_free(struct write_cache *cache, struct modified_track *track)
 {
+    assert_shard_locked(cache, track->by_id.key);
     assert(!track->pieces && !track->group);
     if (!track->voided)
         table_remove(&write_cache_shard_of(cache, track->by_id.key)->tracks, &track->by_id);
@@ -91,16 +96,17 @@ static uint64_t subject_of(uint64_t id, struct sector_run run)
     return id << 16 | run.first << 8 | run.count;
 }
 
-int write_cache_log(struct write_cache *cache, enum journal_claim claim, uint64_t id,
-                    struct sector_run run, const void *data, uint64_t *position)
+int write_cache_log(struct write_cache *cache, struct journal *journal, enum journal_claim claim,
+                    uint64_t id, struct sector_run run, const void *data, uint64_t *position)
 {
+    assert_shard_locked(cache, id); /* or the index could take records in another order */
     struct journal_record record = {
         .type = JOURNAL_DATA,
         .subject = subject_of(id, run),
         .payload = data ? data : "",
         .length = data ? (size_t)run.count * SECTOR_BYTES : 0,
     };
-    int result = journal_append(cache->storage->journal, claim, &record);
+    int result = journal_append(journal, claim, &record);
     *position = record.position;
     return result;
 }
@@ -142,6 +148,7 @@ static struct piece *cut_out(struct modified_track *track, struct sector_run run
 void write_cache_add_piece(struct write_cache *cache, struct modified_track *track,
                            struct sector_run run, uint64_t position, bool lost)
 {
+    assert(run.count && run.first + run.count <= TRACK_SECTORS && !track->voided);
     struct piece *piece = cut_out(track, run);
     if (!piece)
         piece = must_calloc(1, sizeof *piece);
@@ -192,10 +199,10 @@ sector_mask write_cache_modified_sectors(struct write_cache *cache, uint64_t id)
     return track ? modified_track_sectors(track) : 0;
 }
 
-uint64_t write_cache_oldest(struct write_cache *cache)
+uint64_t write_cache_oldest(struct write_cache *cache, struct journal *journal)
 {
     /* A record before this head has its piece by the time that its shard's lock is free. */
-    uint64_t oldest = journal_get_state(cache->storage->journal).head;
+    uint64_t oldest = journal_get_state(journal).head;
     for (unsigned i = 0; i < WRITE_SHARDS; i++) {
         struct write_shard *shard = &cache->shards[i];
         SCOPED_LOCK(&shard->lock);
@@ -206,36 +213,27 @@ uint64_t write_cache_oldest(struct write_cache *cache)
     return oldest;
 }
 
-void write_cache_on_birth(void *context, uint64_t id)
+void write_cache_void(struct write_cache *cache, uint64_t id)
 {
-    struct storage *storage = context;
-    struct write_shard *shard = write_cache_shard_of(storage->write_cache, id);
-
-    SCOPED_LOCK(&shard->lock);
-    instances_invalidate(storage, id, ALL_SECTORS, NULL);
+    struct write_shard *shard = write_cache_shard_of(cache, id);
     struct modified_track *track = write_cache_find(shard, id);
+
     if (!track)
         return;
-    write_cache_drop_pieces(storage->write_cache, track, NULL, 0);
+    write_cache_drop_pieces(cache, track, NULL, 0);
     table_remove(&shard->tracks, &track->by_id);
     track->voided = true;
     if (!track->group)
-        write_cache_free(storage->write_cache, track);
+        write_cache_free(cache, track);
 }
 
-static bool replay_data(struct write_cache *cache, const struct journal_record *record)
+bool write_cache_decode(const struct journal_record *record, struct logged_write *write)
 {
-    uint64_t id = record->subject >> 16;
     struct sector_run run = {(uint8_t)(record->subject >> 8), (uint8_t)record->subject};
-    if (run.count == 0 || run.first + run.count > TRACK_SECTORS ||
-        (record->length && record->length != run.count * SECTOR_BYTES))
-        return false;
 
-    struct modified_track *track = write_cache_find(write_cache_shard_of(cache, id), id);
-    write_cache_add_piece(cache, track ? track : write_cache_add(cache, id, record->position), run,
-                          record->position, record->length == 0);
-    instances_invalidate(cache->storage, id, sectors_of_run(run), NULL);
-    return true;
+    *write = (struct logged_write){record->subject >> 16, run, record->position, !record->length};
+    return record->type == JOURNAL_DATA && run.count && run.first + run.count <= TRACK_SECTORS &&
+           (write->lost || record->length == run.count * SECTOR_BYTES);
 }
 
 static bool is_at_or_before(const struct piece *piece, uint64_t position)
@@ -243,16 +241,16 @@ static bool is_at_or_before(const struct piece *piece, uint64_t position)
     return piece->position <= position;
 }
 
-bool write_cache_replay(struct write_cache *cache, const struct journal_record *record)
+bool write_cache_replay_clean(struct write_cache *cache, const struct journal_record *record)
 {
-    if (record->type == JOURNAL_DATA)
-        return replay_data(cache, record);
-    if (record->type != JOURNAL_CLEAN || record->length % CLEAN_ENTRY_BYTES)
+    assert(record->type == JOURNAL_CLEAN);
+    if (record->length % CLEAN_ENTRY_BYTES)
         return false;
 
     for (size_t at = 0; at < record->length; at += CLEAN_ENTRY_BYTES) {
         const uint8_t *entry = (const uint8_t *)record->payload + at;
         uint64_t id = load_le64(entry);
+        SCOPED_LOCK(&write_cache_shard_of(cache, id)->lock);
         struct modified_track *track = write_cache_find(write_cache_shard_of(cache, id), id);
         if (!track)
             continue;
@@ -261,34 +259,4 @@ bool write_cache_replay(struct write_cache *cache, const struct journal_record *
             write_cache_free(cache, track);
     }
     return true;
-}
-
-static void queue_replayed(struct write_cache *cache, struct modified_track *track)
-{
-    struct catalog *catalog = cache->storage->catalog;
-    struct track_place place = catalog_locate(catalog, track->by_id.key);
-
-    if (place.state == TRACK_DEAD) {
-        write_cache_drop_pieces(cache, track, NULL, 0);
-        write_cache_free(cache, track);
-        return;
-    }
-    track->reserved =
-        place.codec != CODEC_NONE && catalog_reserve(catalog, place.rank, RESERVE_FOR_REPLAY);
-    write_queue_note_write(write_queue_of(cache, place.rank), track, &place,
-                           (struct sector_run){0, 0}, false, 0);
-}
-
-void write_cache_queue_replayed(struct write_cache *cache)
-{
-    SCOPED_CATALOG_READ(cache->storage->catalog);
-    for (unsigned i = 0; i < WRITE_SHARDS; i++) {
-        struct write_shard *shard = &cache->shards[i];
-        SCOPED_LOCK(&shard->lock);
-        for (struct table_entry *entry = table_next(&shard->tracks, NULL), *next; entry;
-             entry = next) {
-            next = table_next(&shard->tracks, entry);
-            queue_replayed(cache, container_of(entry, struct modified_track, by_id));
-        }
-    }
 }

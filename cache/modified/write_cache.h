@@ -7,8 +7,11 @@
  */
 #pragma once
 
-#include "cache/internal.h"
-#include "cache/sectors.h"
+#include "backend/journal/journal.h"
+#include "backend/pool/pool.h"
+#include "base/sectors.h"
+#include "base/table.h"
+#include "cache/policy/sharding.h"
 
 #define WRITE_SHARDS 64U
 
@@ -57,7 +60,6 @@ struct write_shard {
 };
 
 struct write_cache {
-    struct storage *storage;
     struct write_queue *_Atomic queues[POOL_RANKS_MAX];
     _Atomic unsigned queue_count;
     _Atomic uint64_t limit_bytes;
@@ -66,28 +68,40 @@ struct write_cache {
     struct write_shard shards[WRITE_SHARDS];
 };
 
-struct write_cache *write_cache_create(struct storage *storage);
+struct write_cache *write_cache_create(void);
 void write_cache_destroy(struct write_cache *cache);
-/* 0 is as much as the journal allows. */
-void write_cache_set_limit(struct write_cache *cache, uint64_t limit_bytes);
+/* A limit of 0 is as much as the journal's ring allows. */
+void write_cache_set_limit(struct write_cache *cache, uint64_t ring_bytes, uint64_t limit_bytes);
 
 static inline struct write_shard *write_cache_shard_of(struct write_cache *cache, uint64_t id)
 {
     return &cache->shards[shard_hash_of(id) % WRITE_SHARDS];
 }
 
+/* What a JOURNAL_DATA record says. */
+struct logged_write {
+    uint64_t id;
+    struct sector_run run;
+    uint64_t position;
+    bool lost; /* it has no data, and says only that these sectors are gone */
+};
+
+/* False if it is no such record, or is malformed. */
+bool write_cache_decode(const struct journal_record *record, struct logged_write *write);
+
 /* These need the shard's lock. */
 
 static inline struct modified_track *write_cache_find(const struct write_shard *shard, uint64_t id)
 {
+    assert_locked(&shard->lock);
     struct table_entry *entry = table_find(&shard->tracks, id);
     return entry ? container_of(entry, struct modified_track, by_id) : NULL;
 }
 
 struct modified_track *write_cache_add(struct write_cache *cache, uint64_t id, uint64_t since);
 /* Appends a record of the run; `data` NULL says that it is lost. Gives the record's position. */
-int write_cache_log(struct write_cache *cache, enum journal_claim claim, uint64_t id,
-                    struct sector_run run, const void *data, uint64_t *position);
+int write_cache_log(struct write_cache *cache, struct journal *journal, enum journal_claim claim,
+                    uint64_t id, struct sector_run run, const void *data, uint64_t *position);
 /* That record now has the newest contents of the run. */
 void write_cache_add_piece(struct write_cache *cache, struct modified_track *track,
                            struct sector_run run, uint64_t position, bool lost);
@@ -100,19 +114,17 @@ void write_cache_recharge(struct write_cache *cache, struct modified_track *trac
 sector_mask modified_track_sectors(const struct modified_track *track);
 /* The track has no pieces, and is in no group. */
 void write_cache_free(struct write_cache *cache, struct modified_track *track);
+/* The id is born again, so its track leaves the index. A batch that has it sees `voided`. */
+void write_cache_void(struct write_cache *cache, uint64_t id);
 
 /* These take the locks themselves. */
 
 sector_mask write_cache_modified_sectors(struct write_cache *cache, uint64_t id);
 /* The position of the oldest record that holds modified data, or the journal's head. */
-uint64_t write_cache_oldest(struct write_cache *cache);
-/* The catalog's `on_birth`. */
-void write_cache_on_birth(void *context, uint64_t id);
+uint64_t write_cache_oldest(struct write_cache *cache, struct journal *journal);
 
 /* A destaged track, in a JOURNAL_CLEAN record: its id, then the position of its last piece. */
 #define CLEAN_ENTRY_BYTES 16
 
-/* Applies a JOURNAL_DATA or JOURNAL_CLEAN record. False if it is malformed. */
-bool write_cache_replay(struct write_cache *cache, const struct journal_record *record);
-/* After replay: drops the tracks that died, and queues the others on their ranks. */
-void write_cache_queue_replayed(struct write_cache *cache);
+/* Applies a JOURNAL_CLEAN record, before any track is queued. False if it is malformed. */
+bool write_cache_replay_clean(struct write_cache *cache, const struct journal_record *record);

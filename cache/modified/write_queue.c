@@ -1,22 +1,23 @@
 #include "cache/modified/write_queue.h"
 
+#include <assert.h>
+
+#include "base/clock.h"
 #include "base/log.h"
 #include "base/memory.h"
 
-/* Packed groups sort after every real unit, in the order of their ids. */
-#define PACKED_UNITS_START (1ULL << 46)
-#define PACKED_GROUP_TRACKS 16
 #define RETRY_NS (250 * NS_PER_MS)
 
-static struct write_queue *create(struct storage *storage, unsigned number)
+void write_queue_add(struct write_cache *cache, struct rank *rank, unsigned group_tracks_max)
 {
     struct write_queue *queue = must_calloc_lines(1, sizeof *queue);
     AUTO_FREE struct rank_status *status = must_calloc(1, sizeof *status);
 
-    queue->storage = storage;
-    queue->number = number;
-    queue->rank = pool_rank(storage->pool, number);
-    rwlock_init_long(&queue->writing);
+    assert(cache->queue_count < POOL_RANKS_MAX && group_tracks_max <= PICK_TRACKS_MAX);
+    queue->cache = cache;
+    queue->number = cache->queue_count;
+    queue->rank = rank;
+    queue->group_tracks_max = group_tracks_max;
     mutex_init_long(&queue->gathering);
     mutex_init(&queue->lock);
     condition_init(&queue->work);
@@ -28,28 +29,21 @@ static struct write_queue *create(struct storage *storage, unsigned number)
     destage_rate_init(&queue->rate, 0);
     queue->last_write_ns = clock_now_ns();
     queue->wake_bytes = UINT64_MAX;
-    return queue;
-}
-
-void write_queues_add(struct write_cache *cache)
-{
-    for (unsigned number = cache->queue_count; number < pool_rank_count(cache->storage->pool);
-         number++) {
-        cache->queues[number] = create(cache->storage, number);
-        cache->queue_count++;
-    }
+    cache->queues[queue->number] = queue;
+    cache->queue_count++;
 }
 
 void write_queue_destroy(struct write_queue *queue)
 {
     for (struct table_entry *entry = table_next(&queue->groups, NULL), *next; entry; entry = next) {
-        struct write_group *group = container_of(entry, struct write_group, by_unit);
+        struct write_group *group = container_of(entry, struct write_group, by_number);
         next = table_next(&queue->groups, entry);
         for (struct list *link; (link = list_pop(&group->tracks));) {
             struct modified_track *track = container_of(link, struct modified_track, in_group);
+            SCOPED_LOCK(&write_cache_shard_of(queue->cache, track->by_id.key)->lock);
             track->group = NULL;
             if (track->voided)
-                write_cache_free(queue->storage->write_cache, track);
+                write_cache_free(queue->cache, track);
         }
         free(group);
     }
@@ -69,7 +63,7 @@ void write_queue_configure(struct write_queue *queue, const struct policy_choice
 
 uint64_t write_queue_limit(const struct write_queue *queue)
 {
-    const struct write_cache *cache = queue->storage->write_cache;
+    const struct write_cache *cache = queue->cache;
     uint64_t limit = cache->limit_bytes;
     if (cache->queue_count == 1)
         return limit;
@@ -77,48 +71,36 @@ uint64_t write_queue_limit(const struct write_queue *queue)
     return max_u64((limit - min_u64(limit, all - min_u64(all, own))) / 5 * 4, 1);
 }
 
-static uint64_t address_of(const struct modified_track *track, const struct track_place *place)
-{
-    return place->codec == CODEC_NONE ? place->offset
-                                      : (PACKED_UNITS_START + track->by_id.key) * TRACK_BYTES;
-}
-
-static uint64_t unit_of(const struct write_queue *queue, const struct modified_track *track,
-                        const struct track_place *place)
-{
-    return place->codec == CODEC_NONE ? place->offset / rank_unit_bytes(queue->rank)
-                                      : PACKED_UNITS_START + track->by_id.key / PACKED_GROUP_TRACKS;
-}
-
-static struct write_group *add_group(struct write_queue *queue, uint64_t unit, bool sequential)
+static struct write_group *add_group(struct write_queue *queue, uint64_t number, bool sequential)
 {
     struct write_group *group = must_calloc(1, sizeof *group);
     list_init(&group->tracks);
     list_init(&group->expedited);
     group->generation = queue->generation;
     group->in_order = true;
-    table_insert(&queue->groups, &group->by_unit, unit);
-    write_order_add(&queue->order, &group->node, unit, sequential);
+    table_insert(&queue->groups, &group->by_number, number);
+    write_order_add(&queue->order, &group->node, number, sequential);
     return group;
 }
 
 uint64_t write_queue_note_write(struct write_queue *queue, struct modified_track *track,
-                                const struct track_place *place, struct sector_run run,
+                                const struct track_site *site, struct sector_run run,
                                 bool overwrites, uint64_t now_ns)
 {
     uint64_t bytes = (uint64_t)run.count * SECTOR_BYTES;
 
+    assert_locked(&write_cache_shard_of(queue->cache, track->by_id.key)->lock);
+    assert(site->state != TRACK_DEAD && site->rank == queue->number && !track->voided);
     SCOPED_LOCK(&queue->lock);
     bool sequential =
-        bytes &&
-        write_runs_note(&queue->runs, address_of(track, place) + run.first * SECTOR_BYTES, bytes);
+        bytes && write_runs_note(&queue->runs, site->address + run.first * SECTOR_BYTES, bytes);
     struct write_group *group = track->group;
     if (!group) {
-        struct table_entry *entry = table_find(&queue->groups, unit_of(queue, track, place));
-        group = entry ? container_of(entry, struct write_group, by_unit) : NULL;
+        struct table_entry *entry = table_find(&queue->groups, site->group);
+        group = entry ? container_of(entry, struct write_group, by_number) : NULL;
     }
     if (!group)
-        group = add_group(queue, unit_of(queue, track, place), sequential);
+        group = add_group(queue, site->group, sequential);
     else if (group->in_order && bytes)
         write_order_rewrite(&queue->order, &group->node, sequential, overwrites);
     if (!track->group) {
@@ -149,6 +131,8 @@ static void leave_order(struct write_queue *queue, struct write_group *group)
 
 static void expedite(struct write_queue *queue, struct write_group *group)
 {
+    assert_locked(&queue->lock);
+    assert(!group->picked);
     leave_order(queue, group);
     if (list_is_empty(&group->expedited))
         list_append(&queue->expedited, &group->expedited);
@@ -176,7 +160,9 @@ int write_queue_hurry(struct write_cache *cache, uint64_t id, uint64_t position)
 
 void write_queue_remove(struct write_queue *queue, struct modified_track *track)
 {
+    assert_locked(&write_cache_shard_of(queue->cache, track->by_id.key)->lock);
     SCOPED_LOCK(&queue->lock);
+    assert(track->group->picked && queue->modified_bytes >= track->charge);
     list_remove(&track->in_group);
     track->group = NULL;
     queue->modified_bytes -= track->charge;
@@ -191,6 +177,7 @@ void write_queue_press(struct write_queue *queue)
 
 static void take_group(struct pick *pick, struct write_group *group)
 {
+    assert(!group->picked && pick->group_count < PICK_TRACKS_MAX);
     group->picked = true;
     pick->groups[pick->group_count++] = group;
     list_for_each (link, &group->tracks) {
@@ -204,12 +191,11 @@ static void take_group(struct pick *pick, struct write_group *group)
 
 static void fill_pick(struct write_queue *queue, const struct destage_plan *plan, struct pick *pick)
 {
-    size_t group_tracks = max_u64(rank_unit_bytes(queue->rank) / TRACK_BYTES, PACKED_GROUP_TRACKS);
-
+    assert_locked(&queue->lock);
     pick->group_count = pick->track_count = 0;
     pick->generation = queue->generation;
     pick->depth = list_is_empty(&queue->expedited) ? plan->depth : DESTAGE_DEPTH_MAX;
-    while (pick->track_count + group_tracks <= PICK_TRACKS_MAX) {
+    while (pick->track_count + queue->group_tracks_max <= PICK_TRACKS_MAX) {
         struct list *link = list_pop(&queue->expedited);
         struct write_node *node = link || pick->group_count >= plan->groups
                                       ? NULL
@@ -266,7 +252,7 @@ static void put_back(struct write_queue *queue, struct write_group *group)
     else if (group->in_order)
         write_order_put_back(&queue->order, &group->node);
     else
-        write_order_add(&queue->order, &group->node, group->by_unit.key, false);
+        write_order_add(&queue->order, &group->node, group->by_number.key, false);
     group->in_order = !group->wanted_again;
     group->wanted_again = false;
 }
@@ -275,10 +261,11 @@ static void put_back(struct write_queue *queue, struct write_group *group)
 static void end_group(struct write_queue *queue, struct write_group *group, uint64_t generation,
                       bool whole)
 {
+    assert(group->picked);
     queue->behind -= group->generation < queue->generation;
     if (list_is_empty(&group->tracks)) {
         leave_order(queue, group);
-        table_remove(&queue->groups, &group->by_unit);
+        table_remove(&queue->groups, &group->by_number);
         free(group);
         return;
     }
@@ -312,28 +299,16 @@ void write_queue_end_batch(struct write_queue *queue, const struct pick *pick,
     condition_broadcast(&queue->batch_ended);
 }
 
-void write_queue_begin_writing(struct write_queue *queue, bool alone)
-{
-    if (alone)
-        rwlock_lock_alone(&queue->writing);
-    else
-        rwlock_lock_shared(&queue->writing);
-}
-
-void write_queue_end_writing(struct write_queue *queue)
-{
-    rwlock_unlock(&queue->writing);
-}
-
-static int await_drain(struct write_queue *queue, uint64_t failures, struct error *error)
+static int await_drain(struct write_queue *queue, const struct scheduler *scheduler,
+                       uint64_t failures, struct error *error)
 {
     SCOPED_LOCK(&queue->lock);
     while (queue->behind && !rank_is_failed(queue->rank) && queue->failures == failures &&
-           !scheduler_is_interrupted(queue->storage->scheduler))
+           !scheduler_is_interrupted(scheduler))
         condition_wait_until(&queue->batch_ended, &queue->lock, clock_now_ns() + RETRY_NS);
     if (!queue->behind)
         return 0;
-    if (scheduler_is_interrupted(queue->storage->scheduler))
+    if (scheduler_is_interrupted(scheduler))
         return error_set(error, ESHUTDOWN, "the server is stopping");
     return error_set(error, EIO,
                      rank_is_failed(queue->rank)
@@ -344,7 +319,8 @@ static int await_drain(struct write_queue *queue, uint64_t failures, struct erro
                      rank_name(queue->rank));
 }
 
-int write_queues_drain(struct write_cache *cache, struct error *error)
+int write_queues_drain(struct write_cache *cache, const struct scheduler *scheduler,
+                       struct error *error)
 {
     uint64_t failures[POOL_RANKS_MAX];
     int result = 0;
@@ -361,7 +337,7 @@ int write_queues_drain(struct write_cache *cache, struct error *error)
         condition_signal(&queue->work);
     }
     for (unsigned i = 0; i < count; i++) {
-        int drained = await_drain(cache->queues[i], failures[i], error);
+        int drained = await_drain(cache->queues[i], scheduler, failures[i], error);
         result = drained ? drained : result;
     }
     return result;

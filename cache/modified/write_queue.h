@@ -1,18 +1,20 @@
 /* A rank's write groups, in the order in which they will be destaged, and how hard that goes. */
 #pragma once
 
+#include "backend/store/store.h"
+#include "base/thread.h"
 #include "cache/modified/write_cache.h"
 #include "cache/policy/destage_rate.h"
 #include "cache/policy/write_order.h"
 #include "cache/policy/write_runs.h"
 #include "cache/policy/write_throttle.h"
+#include "cache/scheduler.h"
 
 #define DESTAGE_LANES 2
 
-/* The modified tracks of one unit of the rank, or a run of packed tracks, which have no place yet.
- */
+/* The modified tracks of one of the store's groups, such as a stripe. */
 struct write_group {
-    struct table_entry by_unit;
+    struct table_entry by_number;
     struct write_node node;
     struct list tracks;
     struct list expedited;
@@ -22,16 +24,16 @@ struct write_group {
 };
 
 struct write_queue {
-    struct storage *storage;
+    struct write_cache *cache;
     struct rank *rank;
     unsigned number;
+    unsigned group_tracks_max;
     _Atomic uint64_t modified_bytes;
 
     /* The destager's. */
     struct thread lanes[DESTAGE_LANES];
     unsigned lane_count;
     struct mutex gathering; /* one lane gathers at a time, so their writes follow in order */
-    struct rwlock writing;
 
     _Alignas(CACHE_LINE_BYTES) struct mutex lock; /* guards the rest */
     struct condition work, batch_ended;
@@ -48,8 +50,8 @@ struct write_queue {
     uint64_t failures, destaged_tracks, destaged_bytes, slowed_writes;
 };
 
-/* Gives each rank of the pool that has none a queue. Its destager starts separately. */
-void write_queues_add(struct write_cache *cache);
+/* Makes the queue of the next rank. */
+void write_queue_add(struct write_cache *cache, struct rank *rank, unsigned group_tracks_max);
 void write_queue_destroy(struct write_queue *queue);
 void write_queue_configure(struct write_queue *queue, const struct policy_choice *policies);
 
@@ -66,7 +68,7 @@ uint64_t write_queue_limit(const struct write_queue *queue);
  * returns how long the write's answer should be held back. An empty run is no client's write.
  */
 uint64_t write_queue_note_write(struct write_queue *queue, struct modified_track *track,
-                                const struct track_place *place, struct sector_run run,
+                                const struct track_site *site, struct sector_run run,
                                 bool overwrites, uint64_t now_ns);
 void write_queue_remove(struct write_queue *queue, struct modified_track *track);
 
@@ -103,13 +105,7 @@ struct batch_result {
 void write_queue_end_batch(struct write_queue *queue, const struct pick *pick,
                            const struct batch_result *result);
 
-/*
- * Held across a rank write. A plain track may die while its batch is written, and its place be
- * handed to a packed one. So batches that place packed tracks take it `alone`.
- */
-void write_queue_begin_writing(struct write_queue *queue, bool alone);
-void write_queue_end_writing(struct write_queue *queue);
-
 /* Blocks until all that was modified before the call is on the ranks. */
-int write_queues_drain(struct write_cache *cache, struct error *error);
+int write_queues_drain(struct write_cache *cache, const struct scheduler *scheduler,
+                       struct error *error);
 void write_queue_report(struct write_queue *queue, struct stats_sink *sink);

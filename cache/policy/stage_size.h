@@ -16,8 +16,6 @@
 #define STAGE_AFTER_MAX 15U
 #define STAGE_GUESSES (STAGE_BEFORE_MAX + 1 + STAGE_AFTER_MAX)
 #define STAGE_CONTEXTS 12U
-/* An HDD reads over this much that is not needed, as a second command might cost a rotation. */
-#define STAGE_GAP_TRACKS_MAX 6U
 
 /*
  * The caller stages the neighbours whole, as ARRIVAL_NEIGHBOUR, in the same device read. It stops

@@ -1,17 +1,18 @@
 #include "cache/ram/ram.h"
 
+#include <assert.h>
+
 #include "base/memory.h"
-#include "cache/stage/instance.h"
 
 _Static_assert(offsetof(struct ram_track, by_id) == 0 && offsetof(struct staging, by_id) == 0,
                "lookups cast the table's entry");
 
-void ram_init(struct ram_shard *shard, struct instance *instance, uint64_t ram_bytes)
+void ram_init(struct ram_shard *shard, struct ram_outlet outlet, uint64_t ram_bytes)
 {
     mutex_init(&shard->lock);
     table_init(&shard->tracks);
     table_init(&shard->staging);
-    shard->instance = instance;
+    shard->outlet = outlet;
     shard->pages.lock = &shard->lock;
     read_lists_init(&shard->lists, 0, ram_bytes / SEGMENT_BYTES);
     stage_size_init(&shard->stage_size, 0);
@@ -32,6 +33,7 @@ void ram_destroy(struct ram_shard *shard)
 void ram_configure(struct ram_shard *shard, uint64_t ram_bytes, uint64_t log_bytes,
                    const struct policy_choice *policies)
 {
+    assert_locked(&shard->lock);
     shard->capacity_segments = ram_bytes / SEGMENT_BYTES;
     read_lists_configure(&shard->lists, policies->variants[POLICY_READ_LISTS],
                          max_u64(shard->capacity_segments, TRACK_SEGMENTS));
@@ -43,6 +45,7 @@ void ram_configure(struct ram_shard *shard, uint64_t ram_bytes, uint64_t log_byt
 
 void ram_copy_bytes(const struct ram_track *track, size_t offset, size_t length, uint8_t *to)
 {
+    assert(!length || !(sectors_of_bytes(offset, length) & ~track->valid));
     for (size_t end = offset + length, part; offset < end; offset += part, to += part) {
         part = min_u64(end - offset, SEGMENT_BYTES - offset % SEGMENT_BYTES);
         memcpy(to, track->pages[offset / SEGMENT_BYTES] + offset % SEGMENT_BYTES, part);
@@ -169,27 +172,14 @@ struct ram_track *ram_fill(struct ram_shard *shard, uint64_t id, sector_mask sec
     return track;
 }
 
-bool ram_demote_one(struct ram_shard *shard, bool force_into_log)
+bool ram_demote_one(struct ram_shard *shard, bool forced)
 {
-    const struct instance *instance = shard->instance;
+    assert_locked(&shard->lock);
     struct read_node *node = read_lists_demote(&shard->lists);
     if (!node)
         return false;
     struct ram_track *track = container_of(node, struct ram_track, node);
-    uint16_t segments = 0;
-
-    if (node->unread)
-        streams_note_loss(instance->streams, node->stream);
-    if (instance->log && !track->bypasses_log &&
-        read_node_is_for_log(node, instance->admit_sequential))
-        segments = log_offer_choose(&shard->offer, track->by_id.key, segments_covered(track->valid),
-                                    node->used);
-    if (segments)
-        stride_log_admit(instance->log, track->by_id.key, segments, node->used,
-                         (const void *const *)track->pages,
-                         force_into_log ? STRIDE_CLAIM_FORCED
-                         : node->reused ? STRIDE_CLAIM_REUSED
-                                        : STRIDE_CLAIM_NONE);
+    shard->outlet.take(shard->outlet.context, shard, track, forced);
     free_track(shard, track);
     return true;
 }
@@ -228,6 +218,7 @@ void ram_forget(struct ram_shard *shard, uint64_t id)
 
 void ram_drop_clean(struct ram_shard *shard)
 {
+    assert_locked(&shard->lock);
     for (struct table_entry *entry = table_next(&shard->tracks, NULL), *next; entry; entry = next) {
         struct ram_track *track = container_of(entry, struct ram_track, by_id);
         next = table_next(&shard->tracks, entry);

@@ -6,14 +6,12 @@
 
 #include <sys/uio.h>
 
+#include "base/sectors.h"
 #include "base/table.h"
 #include "cache/policy/log_offer.h"
 #include "cache/policy/read_lists.h"
 #include "cache/policy/stage_size.h"
 #include "cache/ram/pages.h"
-#include "cache/sectors.h"
-
-struct instance;
 
 struct ram_track {
     struct table_entry by_id;
@@ -35,11 +33,21 @@ struct ram_counts {
     uint64_t prestaged_bytes;   /* of `staged_bytes` */
 };
 
+struct ram_shard;
+
+/* Hears of each track that is demoted, under the shard's lock and while its pages are still there.
+ */
+struct ram_outlet {
+    void (*take)(void *context, struct ram_shard *shard, const struct ram_track *track,
+                 bool forced);
+    void *context;
+};
+
 struct ram_shard {
     _Alignas(CACHE_LINE_BYTES) struct mutex lock; /* guards the rest */
     struct table tracks, staging;
     struct ram_counts counts;
-    struct instance *instance;
+    struct ram_outlet outlet;
     uint64_t capacity_segments;
     struct read_lists lists;
     struct page_pool pages;
@@ -47,18 +55,20 @@ struct ram_shard {
     struct log_offer offer;
 };
 
-void ram_init(struct ram_shard *shard, struct instance *instance, uint64_t ram_bytes);
+void ram_init(struct ram_shard *shard, struct ram_outlet outlet, uint64_t ram_bytes);
 void ram_destroy(struct ram_shard *shard);
 void ram_configure(struct ram_shard *shard, uint64_t ram_bytes, uint64_t log_bytes,
                    const struct policy_choice *policies);
 
 static inline struct ram_track *ram_find(const struct ram_shard *shard, uint64_t id)
 {
+    assert_locked(&shard->lock);
     return (struct ram_track *)table_find(&shard->tracks, id);
 }
 
 static inline struct staging *ram_find_staging(const struct ram_shard *shard, uint64_t id)
 {
+    assert_locked(&shard->lock);
     return (struct staging *)table_find(&shard->staging, id);
 }
 
@@ -87,8 +97,8 @@ void ram_write(struct ram_shard *shard, uint64_t id, struct sector_run run, cons
 struct ram_track *ram_fill(struct ram_shard *shard, uint64_t id, sector_mask sectors,
                            const uint8_t *data, enum arrival arrival);
 void ram_make_room(struct ram_shard *shard);
-/* False if the shard is empty. */
-bool ram_demote_one(struct ram_shard *shard, bool force_into_log);
+/* `forced` is for the outlet. False if the shard is empty. */
+bool ram_demote_one(struct ram_shard *shard, bool forced);
 
 /* The track has been destaged, and joins a read list. */
 void ram_mark_clean(struct ram_shard *shard, uint64_t id, bool sequential);

@@ -7,6 +7,7 @@
 enum stream_found hit_note(struct ram_shard *shard, struct ram_track *track, sector_mask sectors,
                            uint32_t length)
 {
+    assert_locked(&shard->lock);
     uint16_t segments = segments_touched(sectors);
     enum read_hit hit = read_lists_hit(&shard->lists, &track->node, segments);
 
@@ -29,11 +30,6 @@ void hit_consult_streams(struct volume *volume, struct stream_read *read,
         SCOPED_LOCK(&instance->stream_locks[advice->next_part].lock);
         streams_arrive(instance->streams, advice);
     }
-}
-
-bool hit_is_rotational(struct storage *storage, uint64_t id)
-{
-    return rank_is_rotational(pool_rank(storage->pool, catalog_rank_of(storage->catalog, id)));
 }
 
 static size_t pin_zeros(struct track_part part, struct iovec *parts)
@@ -61,7 +57,7 @@ static size_t visit(struct volume *volume, struct track_part part, struct iovec 
     sector_mask sectors = sectors_of_bytes(part.offset, part.length);
     struct ram_shard *shard = instance_shard_of(volume->instance, id);
     if (read)
-        read->rotational = hit_is_rotational(volume->storage, id);
+        read->rotational = store_is_rotational(volume->storage->store, id);
     SCOPED_LOCK(&shard->lock);
     struct ram_track *track = ram_find_whole(shard, id, sectors);
     if (!track)

@@ -1,6 +1,7 @@
 /* What a client's read tells the policies, on the pinned path and on the copying one. */
 #pragma once
 
+#include "cache/internal.h"
 #include "cache/stage/instance.h"
 
 /* The part of a range that lies in one track. */
@@ -30,5 +31,8 @@ enum stream_found hit_note(struct ram_shard *shard, struct ram_track *track, sec
 void hit_consult_streams(struct volume *volume, struct stream_read *read,
                          struct stream_advice *advice);
 
-/* Whether the id lies on disks that seek. Needs the catalog's read lock. */
-bool hit_is_rotational(struct storage *storage, uint64_t id);
+/* Reads ahead, unless too much is waiting already. The caller holds no lock. */
+void prestage(struct volume *volume, uint64_t first, uint64_t count, uint32_t stream);
+
+/* What is being prestaged from the id's rank, or waits to be. Needs the catalog's read lock. */
+unsigned prestage_backlog_tracks(struct instance *instance, uint64_t id);

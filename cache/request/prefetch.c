@@ -4,7 +4,7 @@
 unsigned prestage_backlog_tracks(struct instance *instance, uint64_t id)
 {
     const struct stage_gate *gate =
-        &instance->prestage.of_rank[catalog_rank_of(instance->storage->catalog, id)];
+        &instance->prestage.of_rank[catalog_rank_of(instance->tiers->catalog, id)];
     SCOPED_LOCK(&instance->gate_lock);
     return (unsigned)(gate->running_tracks + gate->waiting_tracks);
 }

@@ -21,10 +21,10 @@ static uint8_t *destination_of(const struct volume_request *request, uint64_t of
 /* Those of the missing sectors that no SSD has. Needs the catalog's read lock. */
 static sector_mask only_on_rank(struct instance *instance, uint64_t id, sector_mask missing)
 {
+    catalog_assert_readable(instance->tiers->catalog);
     if (missing && instance->log)
         missing &= ~sectors_of_segments(stride_log_lookup(instance->log, id));
-    return missing ? missing & ~write_cache_modified_sectors(instance->storage->write_cache, id)
-                   : 0;
+    return missing ? missing & ~write_cache_modified_sectors(instance->tiers->write_cache, id) : 0;
 }
 
 /* Returns the sectors that RAM lacks and no stage is bringing. */
@@ -67,7 +67,7 @@ static void take_hits(struct volume_request *request, struct misses *misses)
         }
         sector_mask missing = copy_hit(request, id, part, &found);
         misses->read.found = max_u64(misses->read.found, found);
-        misses->read.rotational = hit_is_rotational(volume->storage, id);
+        misses->read.rotational = store_is_rotational(volume->storage->store, id);
         if (found < FOUND_MISS_STAGING)
             continue;
         if (found == FOUND_MISS_STAGING)
@@ -81,24 +81,6 @@ static void take_hits(struct volume_request *request, struct misses *misses)
             misses->last_index = index;
         }
     }
-}
-
-/* How many ids from `id` on, in that direction, adjoin it on the rank. */
-static unsigned count_neighbours(struct catalog *catalog, uint64_t id, int direction, unsigned most)
-{
-    struct track_place near = catalog_locate(catalog, id);
-    unsigned count = 0;
-
-    for (; count < most && near.state == TRACK_WRITTEN; count++) {
-        struct track_place far = catalog_locate(catalog, id += (uint64_t)direction);
-        const struct track_place *lower = direction > 0 ? &near : &far;
-        const struct track_place *higher = direction > 0 ? &far : &near;
-        if (far.state != TRACK_WRITTEN || far.rank != near.rank ||
-            lower->offset + round_up(lower->stored_bytes, SEGMENT_BYTES) != higher->offset)
-            break;
-        near = far;
-    }
-    return count;
 }
 
 /* What an SSD has is left there, as a guess at it would save no seek. */
@@ -119,12 +101,12 @@ static void add_neighbour(struct stage_builder *builder, uint64_t id, uint8_t gu
 static void add_neighbours(struct stage_builder *builder, const struct stage_plan *plan,
                            uint64_t id, int direction)
 {
-    struct catalog *catalog = builder->instance->storage->catalog;
+    struct catalog *catalog = builder->instance->tiers->catalog;
     unsigned most = direction > 0 ? plan->tracks_after : plan->tracks_before;
     if (most == 0)
         return;
     SCOPED_CATALOG_READ(catalog);
-    int count = (int)count_neighbours(catalog, id, direction, most);
+    int count = (int)store_count_neighbours(builder->instance->tiers->store, id, direction, most);
     for (int i = 0; i < count; i++) {
         int distance = direction > 0 ? i + 1 : i - count;
         add_neighbour(builder, id + (uint64_t)distance, stage_plan_guess(plan, distance));

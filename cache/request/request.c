@@ -239,18 +239,20 @@ void volume_release_claim(struct volume *volume, struct volume_claim *claim)
     overlaps_unlist(&volume->overlaps, claim);
 }
 
-static void open_latch(struct volume_request *request)
+static void finish_own(struct volume_request *request)
 {
-    latch_done(request->context, request->error);
+    completion_finish(request->context, request->error);
 }
 
 int request_perform(struct volume *volume, struct volume_request *request)
 {
+    struct completion ended;
     struct latch latch;
+
     latch_init(&latch);
-    latch_add(&latch);
-    request->done = open_latch;
-    request->context = &latch;
+    latch_expect(&latch, &ended);
+    request->done = finish_own;
+    request->context = &ended;
     begin(volume, request);
     request_state(request)->is_own = true;
     resume(request);

@@ -81,16 +81,16 @@ static bool ring_is_full(struct journal *journal)
            journal_ring_bytes(journal);
 }
 
-static bool reserve(struct volume_request *request, const struct track_place *place)
+static bool reserve(struct volume_request *request, const struct track_site *site)
 {
     const struct request_state *state = request_state(request);
     struct storage *storage = state->volume->storage;
 
     if (!state->waited_for_space && reclaimer_has_waiters(storage->reclaimer))
         return false;
-    return catalog_reserve(storage->catalog, place->rank,
-                           place->state == TRACK_WRITTEN ? RESERVE_FOR_OVERWRITE
-                                                         : RESERVE_FOR_NEW_DATA);
+    return catalog_reserve(storage->catalog, site->rank,
+                           site->state == TRACK_WRITTEN ? RESERVE_FOR_OVERWRITE
+                                                        : RESERVE_FOR_NEW_DATA);
 }
 
 /* Needs the catalog's read lock and the write cache shard's. */
@@ -98,42 +98,34 @@ static int put(struct volume_request *request, struct instance *instance, uint64
                struct sector_run run, const uint8_t *data)
 {
     struct request_state *state = request_state(request);
-    struct storage *storage = instance->storage;
-    struct write_cache *cache = storage->write_cache;
-    struct track_place place = catalog_locate(storage->catalog, id);
-    struct write_queue *queue = write_queue_of(cache, place.rank);
+    struct storage *storage = state->volume->storage;
+    struct write_cache *cache = storage->tiers.write_cache;
+    struct track_site site = store_locate(storage->store, id);
+    struct write_queue *queue = write_queue_of(cache, site.rank);
     struct modified_track *track = write_cache_find(write_cache_shard_of(cache, id), id);
-    bool reserves = place.codec != CODEC_NONE && !(track && track->reserved);
-    uint64_t position;
+    bool reserves = site.moves && !(track && track->reserved);
+    bool overwrites = track && modified_track_sectors(track) & sectors_of_run(run);
+    struct logged_write write = {.id = id, .run = run};
+    struct write_copy copy = {instance, data, state->volume->caching == CACHING_NO_SSD};
 
     if (queue->modified_bytes >= write_queue_limit(queue))
         return wait_for_destage(queue);
-    if (reserves && !reserve(request, &place))
+    if (reserves && !reserve(request, &site))
         return -ENOSPC;
-    int result = write_cache_log(cache, JOURNAL_FOR_CLIENT, id, run, data, &position);
+    int result = write_cache_log(cache, storage->journal, JOURNAL_FOR_CLIENT, id, run, data,
+                                 &write.position);
     if (result) {
         if (reserves)
-            catalog_unreserve(storage->catalog, place.rank);
+            catalog_unreserve(storage->catalog, site.rank);
         return rank_is_failed(queue->rank) && ring_is_full(storage->journal) ? -EIO : result;
     }
 
-    if (!track)
-        track = write_cache_add(cache, id, position);
+    track = tiers_apply_write(&storage->tiers, &write, &copy);
     track->reserved |= reserves;
-    track->failed = false; /* this write may be the cure */
-    track->instance_slot = (uint8_t)instance->slot;
-    bool overwrites = modified_track_sectors(track) & sectors_of_run(run);
-    write_cache_add_piece(cache, track, run, position, false);
     uint64_t delay_ns =
-        write_queue_note_write(queue, track, &place, run, overwrites, state->began_ns);
+        write_queue_note_write(queue, track, &site, run, overwrites, state->began_ns);
     if (delay_ns)
         state->answer_ns = clock_now_ns() + delay_ns;
-
-    struct ram_shard *shard = instance_shard_of(instance, id);
-    mutex_lock(&shard->lock);
-    ram_write(shard, id, run, data, state->volume->caching == CACHING_NO_SSD);
-    mutex_unlock(&shard->lock);
-    instances_invalidate(storage, id, sectors_of_run(run), instance);
     return 0;
 }
 
@@ -150,7 +142,7 @@ static int write_own(struct volume_request *request, struct track_part part, enu
         catalog_find_own_track(storage->catalog, volume->map, part.offset / TRACK_BYTES, codec);
     if (id == TRACK_ID_NONE)
         return -ENOENT;
-    SCOPED_LOCK(&write_cache_shard_of(storage->write_cache, id)->lock);
+    SCOPED_LOCK(&write_cache_shard_of(storage->tiers.write_cache, id)->lock);
     if (!is_edit(request, part))
         return put(request, instance, id, run, source_of(request, part));
 
@@ -162,7 +154,7 @@ static int write_own(struct volume_request *request, struct track_part part, enu
 static int write_in_form(struct volume_request *request, struct track_part part, enum codec codec)
 {
     struct volume *volume = request_state(request)->volume;
-    bool may_move = volume->storage->write_cache->queue_count > 1;
+    bool may_move = volume->storage->tiers.write_cache->queue_count > 1;
 
     for (;;) {
         int result = write_own(request, part, codec);
@@ -177,11 +169,17 @@ static int write_in_form(struct volume_request *request, struct track_part part,
     }
 }
 
-static struct track_place place_of(struct volume *volume, uint64_t offset)
+static bool is_mapped(struct volume *volume, uint64_t offset)
 {
     SCOPED_CATALOG_READ(volume->storage->catalog);
-    return catalog_locate(volume->storage->catalog,
-                          catalog_find_track(volume->map, offset / TRACK_BYTES));
+    return catalog_find_track(volume->map, offset / TRACK_BYTES) != TRACK_ID_NONE;
+}
+
+static enum codec fallback_codec(struct volume *volume, uint64_t offset, enum codec wanted)
+{
+    SCOPED_CATALOG_READ(volume->storage->catalog);
+    return store_fallback_codec(volume->storage->store,
+                                catalog_find_track(volume->map, offset / TRACK_BYTES), wanted);
 }
 
 static int write_part(struct volume_request *request, struct track_part part)
@@ -190,11 +188,10 @@ static int write_part(struct volume_request *request, struct track_part part)
     enum codec codec = volume->codec;
     int result = write_in_form(request, part, codec);
 
-    /* On a full pool, a track from before a change of `compress` can still be overwritten as is. */
     if (result == -ENOSPC) {
-        struct track_place place = place_of(volume, part.offset);
-        if (place.state != TRACK_DEAD && place.codec != codec)
-            result = write_in_form(request, part, place.codec);
+        enum codec fallback = fallback_codec(volume, part.offset, codec);
+        if (fallback != codec)
+            result = write_in_form(request, part, fallback);
     }
     if (!result)
         request_state(request)->cursor += part.length;
@@ -212,7 +209,7 @@ static int zero_next(struct volume_request *request)
     uint64_t whole_end =
         end >= volume->size_bytes ? divide_up(end, TRACK_BYTES) : end / TRACK_BYTES;
     if (state->cursor % TRACK_BYTES || track >= whole_end) {
-        if (place_of(volume, state->cursor).state != TRACK_DEAD || keeps_space)
+        if (is_mapped(volume, state->cursor) || keeps_space)
             return write_part(request, next_part(request));
         state->cursor += track_part_at(state->cursor, end).length;
         return 0;
@@ -223,7 +220,7 @@ static int zero_next(struct volume_request *request)
     int result = keeps_space
                      ? catalog_zero_tracks(catalog, volume->map, track, &count, volume->codec)
                      : catalog_unmap_tracks(catalog, volume->map, track, &count);
-    if (result == -ENOSPC && keeps_space && place_of(volume, state->cursor).state != TRACK_DEAD)
+    if (result == -ENOSPC && keeps_space && is_mapped(volume, state->cursor))
         return write_part(request, next_part(request));
     if (!result)
         state->cursor += count * TRACK_BYTES;
@@ -319,7 +316,7 @@ int write_through_work(struct volume_request *request)
     for (uint64_t track = request->offset / TRACK_BYTES; track < end && result != -EIO; track++) {
         SCOPED_CATALOG_READ(storage->catalog);
         track = catalog_find_difference(volume->map, NULL, track, end, true);
-        int hurried = track < end ? write_queue_hurry(storage->write_cache,
+        int hurried = track < end ? write_queue_hurry(storage->tiers.write_cache,
                                                       catalog_find_track(volume->map, track),
                                                       state->through_position)
                                   : 0;

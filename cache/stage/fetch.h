@@ -1,6 +1,6 @@
 /*
  * A fetch assembles the present contents of tracks. Each sector comes from the first source that
- * has it: RAM, the journal, the id's base, the stride log, the rank. It changes none of them.
+ * has it: RAM, the journal, the id's base, the stride log, the store. It changes none of them.
  */
 #pragma once
 
@@ -22,7 +22,7 @@ struct fetch_track {
 struct fetch_work;
 
 struct fetch {
-    struct storage *storage;
+    struct tiers *tiers;
     enum io_class class;
     struct fetch_track *tracks; /* those that adjoin on a rank should follow each other */
     size_t count;
@@ -30,12 +30,12 @@ struct fetch {
 
     /* The fetch's own. */
     struct fetch_work *work;
-    struct list runs;
+    struct store_read store_read;
     _Atomic unsigned pending;
     struct job job;
 };
 
 /* The caller holds no lock. */
 void fetch_start(struct fetch *fetch);
-void fetch_and_wait(struct storage *storage, enum io_class class, struct fetch_track *tracks,
+void fetch_and_wait(struct tiers *tiers, enum io_class class, struct fetch_track *tracks,
                     size_t count);

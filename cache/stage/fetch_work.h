@@ -30,23 +30,10 @@ struct fetch_work {
     uint16_t log_segments;
     bool distrusts_log;
     struct stride_read log_read;
-    struct sector_run rank_sectors; /* whole segments */
-    struct rank_run *run;
-    bool reads_alone; /* a run with others failed */
-};
-
-/* One read from a rank, for neighbouring tracks. */
-struct rank_run {
-    struct list link;
-    struct rank_read read;
-    unsigned rank;
-    bool packed;
-    bool buffered; /* it has memory of its own; else it reads straight into the tracks */
+    struct store_read_track stored; /* if the track is `from_rank` */
 };
 
 /* Takes what RAM has, and decides where the rest is. Needs the catalog's read lock. */
 void fetch_plan_track(struct fetch_work *work);
-/* Joins the rank reads of the unsettled tracks into `fetch->runs`. */
-void fetch_plan_runs(struct fetch *fetch);
 /* True if the track still rests on the place that was planned. Needs the catalog's read lock. */
 bool fetch_plan_holds(const struct fetch_work *work);

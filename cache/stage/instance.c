@@ -12,17 +12,40 @@
 #define PRESTAGE_SHARE 4
 #define GATE_BYTES_MAX (128 * MIB)
 
-struct instance *instance_create(struct storage *storage, const char *name, unsigned slot,
+/* What leaves RAM is offered to the stride log. */
+static void on_demotion(void *context, struct ram_shard *shard, const struct ram_track *track,
+                        bool forced)
+{
+    const struct instance *instance = context;
+    const struct read_node *node = &track->node;
+    uint16_t segments = 0;
+
+    if (node->unread)
+        streams_note_loss(instance->streams, node->stream);
+    if (instance->log && !track->bypasses_log &&
+        read_node_is_for_log(node, instance->admit_sequential))
+        segments = log_offer_choose(&shard->offer, track->by_id.key, segments_covered(track->valid),
+                                    node->used);
+    if (segments)
+        stride_log_admit(instance->log, track->by_id.key, segments, node->used,
+                         (const void *const *)track->pages,
+                         forced         ? STRIDE_CLAIM_FORCED
+                         : node->reused ? STRIDE_CLAIM_REUSED
+                                        : STRIDE_CLAIM_NONE);
+}
+
+struct instance *instance_create(struct tiers *tiers, const char *name, unsigned slot,
                                  const struct instance_settings *settings)
 {
     struct instance *instance = must_calloc_lines(1, sizeof *instance);
-    instance->storage = storage;
+    instance->tiers = tiers;
     instance->slot = slot;
     snprintf(instance->name, sizeof instance->name, "%s", name);
     instance->shard_count = (unsigned)clamp_u64(settings->ram_bytes / SHARD_BYTES, 1, SHARDS_MAX);
     instance->shards = must_calloc_lines(instance->shard_count, sizeof *instance->shards);
     for (unsigned i = 0; i < instance->shard_count; i++)
-        ram_init(&instance->shards[i], instance, settings->ram_bytes / instance->shard_count);
+        ram_init(&instance->shards[i], (struct ram_outlet){on_demotion, instance},
+                 settings->ram_bytes / instance->shard_count);
     instance->streams =
         streams_create(settings->policies.variants[POLICY_PRESTAGE], settings->ram_bytes);
     for (unsigned part = 0; part < STREAM_PARTS; part++)
@@ -61,6 +84,7 @@ static uint64_t gate_tracks(uint64_t bytes)
 
 void instance_configure(struct instance *instance, const struct instance_settings *settings)
 {
+    assert_locked(&instance->tiers->logs_lock);
     struct stride_log_status log = {0};
     if (instance->log) {
         stride_log_set_write_rate(instance->log, settings->ssd_write_bytes_per_s);
@@ -74,7 +98,7 @@ void instance_configure(struct instance *instance, const struct instance_setting
                       max_u64(settings->ram_bytes, CACHE_RAM_BYTES_MIN));
     for (unsigned i = 0; i < instance->shard_count; i++) {
         struct ram_shard *shard = &instance->shards[i];
-        SCOPED_CATALOG_READ(instance->storage->catalog);
+        SCOPED_CATALOG_READ(instance->tiers->catalog);
         SCOPED_LOCK(&shard->lock);
         ram_configure(shard, settings->ram_bytes / instance->shard_count,
                       log.size_bytes / instance->shard_count, &settings->policies);
@@ -86,31 +110,32 @@ void instance_configure(struct instance *instance, const struct instance_setting
 
 static struct stride_log *swap_log(struct instance *instance, struct stride_log *log)
 {
-    catalog_write_lock(instance->storage->catalog);
+    assert_locked(&instance->tiers->logs_lock);
+    catalog_write_lock(instance->tiers->catalog);
     struct stride_log *old = instance->log;
     instance->log = log;
-    catalog_write_unlock(instance->storage->catalog);
+    catalog_write_unlock(instance->tiers->catalog);
     return old;
 }
 
 void instance_open_log(struct instance *instance, const struct instance_settings *settings,
                        bool start_empty)
 {
-    struct storage *storage = instance->storage;
+    struct tiers *tiers = instance->tiers;
     AUTO_FREE struct log_space *space = must_calloc(1, sizeof *space);
 
-    pool_get_log(storage->pool, instance->name, space);
+    pool_get_log(tiers->pool, instance->name, space);
     if (space->count == 0)
         return;
     /* Positions run on across a drained stop, and a lost journal renews each space's identity. */
     struct stride_log_options options = {
         .name = instance->name,
-        .history = load_le64(pool_uuid(storage->pool)),
+        .history = load_le64(pool_uuid(tiers->pool)),
         .start_empty = start_empty,
         .write_bytes_per_s = settings->ssd_write_bytes_per_s,
         .rules = policy_stride_rules(&settings->policies),
     };
-    swap_log(instance, stride_log_open(space, journal_get_state(storage->journal).tail, &options));
+    swap_log(instance, stride_log_open(space, journal_get_state(tiers->journal).tail, &options));
 }
 
 struct stride_log *instance_detach_log(struct instance *instance)
@@ -143,20 +168,6 @@ void instance_demote_all(struct instance *instance)
             SCOPED_LOCK(&instance->shards[i].lock);
             any |= ram_demote_one(&instance->shards[i], true);
         }
-    }
-}
-
-void instances_invalidate(struct storage *storage, uint64_t id, sector_mask sectors,
-                          const struct instance *spared)
-{
-    instances_for_each (instance, storage) {
-        if (instance != spared) {
-            struct ram_shard *shard = instance_shard_of(instance, id);
-            SCOPED_LOCK(&shard->lock);
-            ram_forget(shard, id);
-        }
-        if (instance->log)
-            stride_log_invalidate(instance->log, id, segments_touched(sectors));
     }
 }
 

@@ -1,9 +1,10 @@
 /* A cache instance: some RAM, the streams that read through it, and perhaps a stride log. */
 #pragma once
 
-#include "cache/internal.h"
+#include "cache/policy/sharding.h"
 #include "cache/policy/streams.h"
 #include "cache/ram/ram.h"
+#include "cache/stage/tiers.h"
 #include "cache/stride/stride_log.h"
 
 struct instance_settings {
@@ -26,7 +27,7 @@ struct stream_lock {
 };
 
 struct instance {
-    struct storage *storage;
+    struct tiers *tiers;
     char name[NAME_BYTES];
     unsigned slot;
     struct list retired;
@@ -34,7 +35,7 @@ struct instance {
     unsigned shard_count;
     struct streams *streams;
 
-    struct stride_log *log; /* or NULL; guarded like `storage.instances` */
+    struct stride_log *log; /* or NULL; guarded like `tiers.instances` */
     _Atomic bool admit_sequential;
     _Atomic uint64_t ram_bytes;
 
@@ -51,7 +52,7 @@ static inline struct ram_shard *instance_shard_of(const struct instance *instanc
     return &instance->shards[shard_hash_of(id) % instance->shard_count];
 }
 
-struct instance *instance_create(struct storage *storage, const char *name, unsigned slot,
+struct instance *instance_create(struct tiers *tiers, const char *name, unsigned slot,
                                  const struct instance_settings *settings);
 /* Nothing may be pinned. */
 void instance_destroy(struct instance *instance);
@@ -72,10 +73,3 @@ void instance_demote_all(struct instance *instance);
 /* These need the catalog's read lock. */
 void instance_get_status(struct instance *instance, struct cache_status *status);
 void instance_report(struct instance *instance, struct stats_sink *sink);
-
-/*
- * The track has changed, so every copy of those sectors goes, but for that in the RAM of `spared`.
- * Needs the catalog's lock and the write cache shard's.
- */
-void instances_invalidate(struct storage *storage, uint64_t id, sector_mask sectors,
-                          const struct instance *spared);

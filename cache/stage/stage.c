@@ -1,5 +1,7 @@
 #include "cache/stage/stage.h"
 
+#include <assert.h>
+
 #include "base/memory.h"
 #include "base/scratch.h"
 #include "cache/modified/write_cache.h"
@@ -43,7 +45,7 @@ static struct stage *stage_with_room(struct stage_builder *builder, unsigned ran
     stage->instance = builder->instance;
     stage->stream = builder->stream;
     stage->bypasses_log = builder->bypasses_log;
-    stage->fetch.storage = builder->instance->storage;
+    stage->fetch.tiers = builder->instance->tiers;
     stage->fetch.class = builder->class;
     list_append(&builder->stages, &stage->link);
     return stage;
@@ -52,8 +54,9 @@ static struct stage *stage_with_room(struct stage_builder *builder, unsigned ran
 struct stage_track *stage_add(struct stage_builder *builder, struct ram_shard *shard, uint64_t id,
                               sector_mask wanted, enum arrival arrival)
 {
+    assert(!ram_find_staging(shard, id));
     struct stage *stage =
-        stage_with_room(builder, catalog_rank_of(builder->instance->storage->catalog, id));
+        stage_with_room(builder, catalog_rank_of(builder->instance->tiers->catalog, id));
     struct stage_track *track = &stage->tracks[stage->count++];
 
     builder->expected_tracks -= builder->expected_tracks > 0;
@@ -95,7 +98,7 @@ int stage_enlist(struct stage_builder *builder, struct stage_waiter *waiter, boo
 
     if (waiter->waiter.cancelled)
         return -ECANCELED;
-    SCOPED_CATALOG_READ(builder->instance->storage->catalog);
+    SCOPED_CATALOG_READ(builder->instance->tiers->catalog);
     uint64_t id = catalog_find_track(waiter->map, waiter->offset / TRACK_BYTES);
     if (id == TRACK_ID_NONE) {
         if (waiter->data)
@@ -130,7 +133,7 @@ static struct ram_track *put_in_ram(const struct stage *stage, size_t index, boo
     const struct stage_track *track = &stage->tracks[index];
     const struct fetch_track *fetched = &stage->fetch.tracks[index];
     struct ram_shard *shard = instance_shard_of(stage->instance, fetched->id);
-    enum track_state state = catalog_locate(stage->fetch.storage->catalog, fetched->id).state;
+    enum track_state state = catalog_locate(stage->fetch.tiers->catalog, fetched->id).state;
     sector_mask sectors = track->wanted & ~track->staging.outdated;
 
     if (fetched->error || !sectors || state == TRACK_DEAD)
@@ -180,11 +183,11 @@ static void install(struct stage *stage, size_t index, struct list *ended)
 {
     struct stage_track *track = &stage->tracks[index];
     const struct fetch_track *fetched = &stage->fetch.tracks[index];
-    struct storage *storage = stage->fetch.storage;
-    struct write_shard *writes = write_cache_shard_of(storage->write_cache, fetched->id);
+    struct tiers *tiers = stage->fetch.tiers;
+    struct write_shard *writes = write_cache_shard_of(tiers->write_cache, fetched->id);
     struct ram_shard *shard = instance_shard_of(stage->instance, fetched->id);
 
-    SCOPED_CATALOG_READ(storage->catalog);
+    SCOPED_CATALOG_READ(tiers->catalog);
     SCOPED_LOCK(&writes->lock);
     SCOPED_LOCK(&shard->lock);
     table_remove(&shard->staging, &track->staging.by_id);
@@ -223,9 +226,10 @@ static struct stage_gate *gate_of(const struct stage *stage)
 /* Needs the gates' lock. Counts the stage as running if there is room for it. */
 static bool pass_gate(const struct stage *stage)
 {
+    assert_locked(&stage->instance->gate_lock);
     struct stage_gate *gate = gate_of(stage);
     uint64_t share =
-        gates_of(stage)->limit_tracks / stage->instance->storage->write_cache->queue_count;
+        gates_of(stage)->limit_tracks / stage->instance->tiers->write_cache->queue_count;
     if (gate->running_tracks + stage->count > max_u64(share, STAGE_TRACKS_MAX))
         return false;
     gate->running_tracks += stage->count;
@@ -241,6 +245,7 @@ static void leave_gate(struct stage *stage)
     struct stage_gate *gate = gate_of(stage);
 
     SCOPED_LOCK(&instance->gate_lock);
+    assert(!stage->is_gated && gate->running_tracks >= stage->count && instance->running_stages);
     gate->running_tracks -= stage->count;
     while (!list_is_empty(&gate->waiting)) {
         struct stage *next = container_of(gate->waiting.next, struct stage, link);
@@ -249,7 +254,7 @@ static void leave_gate(struct stage *stage)
         list_remove(&next->link);
         next->is_gated = false;
         gate->waiting_tracks -= next->count;
-        workers_post(instance->storage->workers, &next->job, begin);
+        workers_post(instance->tiers->workers, &next->job, begin);
     }
     if (--instance->running_stages == 0)
         condition_broadcast(&instance->stages_ended);
@@ -320,7 +325,7 @@ static void drop_if_gated(struct stage *stage)
     gate->waiting_tracks -= stage->count;
     gate->running_tracks += stage->count;
     stage->instance->running_stages++;
-    workers_post(stage->instance->storage->workers, &stage->job, end_unwanted);
+    workers_post(stage->instance->tiers->workers, &stage->job, end_unwanted);
 }
 
 bool stage_withdraw(struct stage_waiter *waiter)
@@ -350,6 +355,7 @@ static bool enter_gate(struct stage *stage)
 
 void stage_launch(struct stage_builder *builder)
 {
+    assert_may_block();
     for (struct list *link; (link = list_pop(&builder->stages));) {
         struct stage *stage = container_of(link, struct stage, link);
         if (enter_gate(stage))

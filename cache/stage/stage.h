@@ -51,12 +51,6 @@ struct stage_track *stage_add(struct stage_builder *builder, struct ram_shard *s
 bool stage_add_ahead(struct stage_builder *builder, uint64_t id, enum arrival arrival);
 void stage_launch(struct stage_builder *builder);
 
-/* Reads ahead, unless too much is waiting already. The caller holds no lock. */
-void prestage(struct volume *volume, uint64_t first, uint64_t count, uint32_t stream);
-
-/* What is being prestaged from the id's rank, or waits to be. Needs the catalog's read lock. */
-unsigned prestage_backlog_tracks(struct instance *instance, uint64_t id);
-
 /*
  * Joins the stage that is bringing the waiter's track, or adds the track to the builder. Gives
  * -EINPROGRESS, -ECANCELED, or 0 if the range needs no stage after all. The caller holds no lock.

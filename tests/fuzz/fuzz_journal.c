@@ -12,7 +12,7 @@
 #include "base/codec.h"
 #include "base/log.h"
 #include "base/memory.h"
-#include "cache/modified/write_cache.h"
+#include "cache/stage/tiers.h"
 #include "sim/disks.h"
 
 #define IDENTITY 7
@@ -58,12 +58,14 @@ static size_t make_record(struct decoder *input, uint64_t position)
 }
 
 /* The index must stay one of disjoint runs, whatever the records say. */
-static void index_record(struct write_cache *cache, const struct journal_record *record)
+static void index_record(struct tiers *tiers, const struct journal_record *record)
 {
     uint64_t id = record->subject >> 16;
-    if (!write_cache_replay(cache, record))
+    struct write_shard *shard = write_cache_shard_of(tiers->write_cache, id);
+    if (!tiers_replay(tiers, record))
         return;
-    const struct modified_track *track = write_cache_find(write_cache_shard_of(cache, id), id);
+    SCOPED_LOCK(&shard->lock);
+    const struct modified_track *track = write_cache_find(shard, id);
     sector_mask seen = 0;
     for (const struct piece *piece = track ? track->pieces : NULL; piece; piece = piece->next) {
         assert(piece->count && !(seen & piece_sectors(piece)));
@@ -76,8 +78,7 @@ static void index_record(struct write_cache *cache, const struct journal_record 
 
 static void fuzz_parsers(struct decoder *input)
 {
-    static struct storage storage;
-    struct write_cache *cache = write_cache_create(&storage);
+    struct tiers tiers = {.write_cache = write_cache_create()};
     uint8_t block[SEGMENT_BYTES], again[SEGMENT_BYTES];
     struct record_header header;
     struct anchor anchor;
@@ -95,9 +96,9 @@ static void fuzz_parsers(struct decoder *input)
             record_decode(record_buffer, length, SALT + 1, position, &header) ||
             !record_decode(record_buffer, length, SALT, position, &header))
             abort();
-        index_record(cache, &header.record);
+        index_record(&tiers, &header.record);
     }
-    write_cache_destroy(cache);
+    write_cache_destroy(tiers.write_cache);
 }
 
 static void fill_mirrors(struct sim_disks *disks, struct decoder *input)

@@ -105,9 +105,3 @@ static inline void sectors_copy(uint8_t *to, const uint8_t *from, sector_mask ma
             memset(to + at, 0, length);
     }
 }
-
-/* Tracks whose ids lie in one aligned MiB share their locks, so a stream stays on each a while. */
-static inline uint64_t shard_hash_of(uint64_t id)
-{
-    return hash_u64(id / (MIB / TRACK_BYTES));
-}
