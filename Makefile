@@ -4,7 +4,7 @@
 # make test-ceph  runs a pool on a Ceph cluster that it starts
 # make soak       runs verified load through faults and crashes for SOAK_SECONDS
 # make coverage   runs the tests, or ONLY=TEXT, and shows which lines they reach
-# make lint       clang-format, clang-tidy, shellcheck and the man pages
+# make lint       clang-format, the floors, clang-tidy, shellcheck and the man pages
 # make fuzz       runs each fuzz target, or ONLY=TEXT, for FUZZ_SECONDS
 # make bench      measures beside nbdkit and qemu-nbd; QUICK=1 is short, ONLY=REGEX picks cases
 # make install    takes PREFIX and DESTDIR
