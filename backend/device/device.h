@@ -119,6 +119,7 @@ enum device_fault {
 struct device_health {
     enum device_fault fault;
     uint64_t waiting_ms; /* of the oldest request in flight */
+    uint64_t identity;   /* as device_identity(), for those who see only a status */
     bool hung;           /* that is too long, and the device is still waited for */
 };
 

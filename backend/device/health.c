@@ -48,6 +48,7 @@ struct device_health device_get_health(struct device *device)
     unsigned hung_after_ms = device->supervision.hung_after_ms;
     struct device_health health = {
         .fault = device->fault,
+        .identity = device_identity(device),
         .waiting_ms = (now_ns - oldest_start_ns(device, now_ns)) / NS_PER_MS,
     };
     health.hung = !health.fault && hung_after_ms && health.waiting_ms >= hung_after_ms;

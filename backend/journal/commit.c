@@ -51,7 +51,7 @@ static void commit(struct journal *journal)
     if (result)
         journal->failed = true;
     else
-        journal->durable = end;
+        journal->buffer.trailer->durable = journal->durable = end;
 }
 
 static void answer_waiters(struct journal *journal)

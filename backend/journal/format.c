@@ -6,6 +6,8 @@
 #define ANCHOR_MAGIC "STRDJRNL"
 #define ANCHOR_VERSION 1
 #define ANCHOR_SUMMED_BYTES 72
+/* Release 1 leaves zeros here and does not read them, so the run has a checksum of its own. */
+#define RUN_OFFSET 80
 
 void anchor_encode(const struct anchor *anchor, uint8_t block[SEGMENT_BYTES])
 {
@@ -21,6 +23,10 @@ void anchor_encode(const struct anchor *anchor, uint8_t block[SEGMENT_BYTES])
     store_le64(block + 56, anchor->durable);
     store_le64(block + 64, anchor->checkpoint);
     store_le32(block + ANCHOR_SUMMED_BYTES, crc32c(0, block, ANCHOR_SUMMED_BYTES));
+    if (anchor->run) {
+        store_le64(block + RUN_OFFSET, anchor->run);
+        store_le32(block + RUN_OFFSET + 8, crc32c(0, block + RUN_OFFSET, 8));
+    }
 }
 
 int anchor_decode(const uint8_t block[SEGMENT_BYTES], struct anchor *anchor)
@@ -39,7 +45,10 @@ int anchor_decode(const uint8_t block[SEGMENT_BYTES], struct anchor *anchor)
         .tail = load_le64(block + 48),
         .durable = load_le64(block + 56),
         .checkpoint = load_le64(block + 64),
+        .run = load_le64(block + RUN_OFFSET),
     };
+    if (load_le32(block + RUN_OFFSET + 8) != (anchor->run ? crc32c(0, block + RUN_OFFSET, 8) : 0))
+        return -EBADMSG;
     bool makes_sense = anchor->tail % JOURNAL_RECORD_ALIGNMENT == 0 &&
                        anchor->tail <= anchor->durable && anchor->durable <= JOURNAL_POSITION_MAX;
     return makes_sense ? 0 : -EBADMSG;
@@ -64,6 +73,11 @@ void record_encode_header(const struct record_header *header, uint32_t payload_c
     store_le32(to + 24, header->epoch);
     store_le32(to + 28, header->lag);
     store_le32(to, header_checksum(payload_checksum, to));
+}
+
+bool record_claims_position(const uint8_t header[JOURNAL_HEADER_BYTES], uint64_t position)
+{
+    return header[7] && load_le64(header + 8) == position;
 }
 
 bool record_decode(const uint8_t *bytes, size_t available, uint32_t salt, uint64_t position,

@@ -20,6 +20,7 @@ struct anchor {
     uint64_t tail;
     uint64_t durable; /* an invalid record before this is damage, not the end */
     uint64_t checkpoint;
+    uint64_t run; /* names the buffer; 0 if release 1 wrote the anchor */
 };
 
 void anchor_encode(const struct anchor *anchor, uint8_t block[SEGMENT_BYTES]);
@@ -41,6 +42,8 @@ static inline uint64_t record_bytes(size_t payload_length)
 uint32_t record_payload_checksum(uint32_t salt, const struct journal_record *record);
 void record_encode_header(const struct record_header *header, uint32_t payload_checksum,
                           uint8_t *to);
+/* True if a record was begun here for `position`, though it may not be whole. */
+bool record_claims_position(const uint8_t header[JOURNAL_HEADER_BYTES], uint64_t position);
 /* True if the `available` bytes begin with a whole record that was written at `position`. */
 bool record_decode(const uint8_t *bytes, size_t available, uint32_t salt, uint64_t position,
                    struct record_header *header);

@@ -1,6 +1,7 @@
 /* What the journal's own files share. */
 #pragma once
 
+#include "backend/journal/buffer.h"
 #include "backend/journal/format.h"
 #include "base/thread.h"
 
@@ -9,8 +10,8 @@ struct journal {
     struct journal_options options;
     char *buffer_path;
     uint64_t anchor_offset, ring_offset, ring_bytes;
-    uint8_t
-        *buffer; /* mapped twice in a row, so that a record never wraps; NULL if only checking */
+    struct journal_buffer left;   /* a killed run's, from the load to the start; only read */
+    struct journal_buffer buffer; /* this run's, from the start on; the writer sets `durable` */
     uint64_t buffer_bytes;
     uint32_t salt, epoch;
     uint64_t epoch_start;
@@ -35,7 +36,7 @@ struct journal {
 
 static inline uint8_t *journal_buffer_at(const struct journal *journal, uint64_t position)
 {
-    return journal->buffer + position % journal->buffer_bytes;
+    return journal->buffer.records + position % journal->buffer_bytes;
 }
 
 static inline uint64_t journal_offset_of(const struct journal *journal, uint64_t position)
@@ -48,9 +49,6 @@ static inline uint64_t journal_lap_left(const struct journal *journal, uint64_t 
 {
     return journal->ring_bytes - position % journal->ring_bytes;
 }
-
-int journal_map_buffer(struct journal *journal, struct error *error);
-void journal_unmap_buffer(struct journal *journal, bool keep_file);
 
 /* Writes the next version of `journal->anchor`. */
 int journal_write_anchor(struct journal *journal);

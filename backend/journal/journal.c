@@ -7,8 +7,7 @@
 #include "base/memory.h"
 #include "base/random.h"
 
-int journal_open(const struct journal_options *options, struct journal **opened,
-                 struct error *error)
+struct journal *journal_open(const struct journal_options *options)
 {
     struct journal *journal = must_calloc_lines(1, sizeof *journal);
     uint64_t area_bytes = journal_area_size(options->area);
@@ -24,13 +23,7 @@ int journal_open(const struct journal_options *options, struct journal **opened,
     condition_init(&journal->work);
     condition_init(&journal->room);
     list_init(&journal->waiters);
-
-    int result = journal_map_buffer(journal, error);
-    if (result)
-        journal_close(journal, true);
-    else
-        *opened = journal;
-    return result;
+    return journal;
 }
 
 static void adopt_anchor(struct journal *journal)
@@ -78,7 +71,7 @@ int journal_load(struct journal *journal, struct error *error)
         return error_set(error, EBADMSG, "the start of the journal is %s",
                          unreadable ? "unreadable" : "damaged");
     adopt_anchor(journal);
-    return 0;
+    return journal_find_left_buffer(journal, error);
 }
 
 int journal_write_anchor(struct journal *journal)
@@ -99,6 +92,11 @@ int journal_start(struct journal *journal, struct error *error)
      */
     int result = journal_write_anchor(journal);
     if (!result) {
+        uint64_t run;
+        random_bytes(&run, sizeof run);
+        journal->anchor.run = run | 1;
+        if (journal_create_buffer(journal, journal->anchor.run, error))
+            return -error->code;
         journal->epoch = ++journal->anchor.epoch;
         journal->epoch_start = journal->anchor.epoch_start = journal->head;
         journal->anchor.durable = journal->head;
@@ -148,7 +146,8 @@ void journal_close(struct journal *journal, bool keep_buffer)
         mutex_unlock(&journal->lock);
         thread_join(journal->writer);
     }
-    journal_unmap_buffer(journal, keep_buffer);
+    journal_close_buffer(journal, &journal->left, true);
+    journal_close_buffer(journal, &journal->buffer, keep_buffer);
     condition_destroy(&journal->work);
     condition_destroy(&journal->room);
     mutex_destroy(&journal->lock);

@@ -49,19 +49,28 @@ enum journal_claim {
 
 struct journal;
 
+#define JOURNAL_SITE_DEVICES 64
+
+/* The pool's devices, which tell it from a copy of it. Unused places hold 0. */
+struct journal_site {
+    uint64_t identities[JOURNAL_SITE_DEVICES];
+    uint64_t paths[JOURNAL_SITE_DEVICES]; /* hashed */
+};
+
 struct journal_options {
     struct journal_area *area;
-    const char *buffer_path; /* empty for a buffer that ends with the process */
+    /* What the paths of the pool's buffers begin with. Empty for one that ends with the process. */
+    const char *buffer_path;
     bool read_only;
     /* Called with no lock held when an append that met -EAGAIN is worth trying again. */
     void (*on_room)(void *context);
     /* Called when the ring wants its tail advanced. It runs inside an append: no other locks. */
     void (*on_filling)(void *context);
     void *context;
+    struct journal_site site;
 };
 
-int journal_open(const struct journal_options *options, struct journal **opened,
-                 struct error *error);
+struct journal *journal_open(const struct journal_options *options);
 
 /* Either begins an empty journal at `position`, whatever the area held... */
 void journal_reset(struct journal *journal, uint64_t position);
@@ -76,6 +85,8 @@ int journal_replay(struct journal *journal,
 
 /* Opens the journal for appends. Records that a crash left beyond the head never count again. */
 int journal_start(struct journal *journal, struct error *error);
+/* Keeps the buffer up to date while devices are replaced. After the start; one caller at a time. */
+void journal_set_site(struct journal *journal, const struct journal_site *site);
 /* Writes nothing more. `keep_buffer` leaves the runtime file for the next start. */
 void journal_close(struct journal *journal, bool keep_buffer);
 

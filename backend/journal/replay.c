@@ -7,6 +7,7 @@
 
 #include "backend/journal/internal.h"
 #include "base/bytes.h"
+#include "base/log.h"
 #include "base/memory.h"
 
 #define WINDOW_BYTES (2 * MIB)
@@ -19,6 +20,7 @@ struct window {
     bool unreadable[JOURNAL_MIRRORS_MAX][WINDOW_BYTES / SEGMENT_BYTES];
     uint8_t *agreed;
     bool needs_repair, has_repaired;
+    bool mirrors_are_damaged; /* they lack a record that was durable, and are no older image */
 };
 
 static void read_mirror(struct window *window, unsigned mirror)
@@ -102,35 +104,6 @@ static bool decode_current(const struct window *window, const uint8_t *bytes, ui
            (position < anchor->epoch_start || header->epoch == anchor->epoch);
 }
 
-/* Copies the record at `position` into the agreed image, if any source has it. */
-static bool find_record(struct window *window, uint64_t position, struct record_header *found)
-{
-    const struct journal *journal = window->journal;
-    size_t at = position - window->start;
-    const uint8_t *source = NULL;
-    bool on_every_mirror = true;
-
-    for (unsigned mirror = 0; mirror < JOURNAL_MIRRORS_MAX; mirror++) {
-        struct record_header header;
-        if (!window->mirrors[mirror])
-            continue;
-        if (decode_current(window, window->mirrors[mirror] + at, position, &header)) {
-            source = window->mirrors[mirror] + at;
-            *found = header;
-        } else {
-            on_every_mirror = false;
-        }
-    }
-    if (!source && journal->buffer &&
-        decode_current(window, journal_buffer_at(journal, position), position, found))
-        source = journal_buffer_at(journal, position);
-    if (!source)
-        return false;
-    memcpy(window->agreed + at, source, record_bytes(found->record.length));
-    window->needs_repair |= !on_every_mirror;
-    return true;
-}
-
 /* True if some mirror could be read all the way through what may have been a record. */
 static bool end_is_legible(const struct window *window, uint64_t end)
 {
@@ -173,6 +146,82 @@ static bool end_was_durable(struct window *window, uint64_t end)
     return false;
 }
 
+/* Judges the end through a window of its own, and spoils what `window` has read. */
+static bool end_is_damage(struct window *window, uint64_t end)
+{
+    AUTO_FREE struct window *ahead = must_calloc(1, sizeof *ahead);
+
+    *ahead = *window;
+    bool damaged = end < window->journal->anchor.durable || !end_is_legible(window, end) ||
+                   end_was_durable(ahead, end);
+    memcpy(window->mirrors, ahead->mirrors, sizeof window->mirrors);
+    return damaged;
+}
+
+/* No mirror has the record at `position`. False if they look as they did before it was written. */
+static bool mirrors_lost_record(struct window *window, uint64_t position)
+{
+    bool lost = false;
+    for (unsigned mirror = 0; mirror < JOURNAL_MIRRORS_MAX; mirror++)
+        lost |=
+            window->mirrors[mirror] &&
+            record_claims_position(window->mirrors[mirror] + (position - window->start), position);
+    lost = lost || end_is_damage(window, position);
+    move_window(window, window->start);
+    return lost;
+}
+
+/*
+ * If the mirrors end cleanly before what the killed run had made durable, they are an image taken
+ * during that run. Its later records speak of ranks that have gone back in time too.
+ */
+static const uint8_t *find_in_buffer(struct window *window, uint64_t position,
+                                     struct record_header *found)
+{
+    struct journal *journal = window->journal;
+    struct journal_buffer *left = &journal->left;
+
+    if (left->trailer && position < left->trailer->durable && !window->mirrors_are_damaged) {
+        window->mirrors_are_damaged = mirrors_lost_record(window, position);
+        if (!window->mirrors_are_damaged) {
+            log_warning("the journal is an older image than its buffer %s, which is left unused",
+                        left->path);
+            journal_close_buffer(journal, left, true);
+        }
+    }
+    if (!left->records)
+        return NULL;
+    const uint8_t *bytes = left->records + position % journal->buffer_bytes;
+    return decode_current(window, bytes, position, found) ? bytes : NULL;
+}
+
+/* Copies the record at `position` into the agreed image, if any source has it. */
+static bool find_record(struct window *window, uint64_t position, struct record_header *found)
+{
+    size_t at = position - window->start;
+    const uint8_t *source = NULL;
+    bool on_every_mirror = true;
+
+    for (unsigned mirror = 0; mirror < JOURNAL_MIRRORS_MAX; mirror++) {
+        struct record_header header;
+        if (!window->mirrors[mirror])
+            continue;
+        if (decode_current(window, window->mirrors[mirror] + at, position, &header)) {
+            source = window->mirrors[mirror] + at;
+            *found = header;
+        } else {
+            on_every_mirror = false;
+        }
+    }
+    if (!source)
+        source = find_in_buffer(window, position, found);
+    if (!source)
+        return false;
+    memcpy(window->agreed + at, source, record_bytes(found->record.length));
+    window->needs_repair |= !on_every_mirror;
+    return true;
+}
+
 static int walk(struct window *window,
                 int (*apply)(void *, const struct journal_record *, struct error *), void *context,
                 struct error *error)
@@ -196,24 +245,6 @@ static int walk(struct window *window,
     return result;
 }
 
-/* Judges the end through a window of its own, before anything there is overwritten. */
-static int check_end(struct window *window, struct error *error)
-{
-    struct journal *journal = window->journal;
-    struct window *ahead = must_calloc(1, sizeof *ahead);
-
-    *ahead = *window;
-    bool damaged = journal->head < journal->anchor.durable ||
-                   !end_is_legible(window, journal->head) || end_was_durable(ahead, journal->head);
-    memcpy(window->mirrors, ahead->mirrors, sizeof window->mirrors);
-    free(ahead);
-    if (damaged)
-        return error_set(error, EBADMSG,
-                         "the journal is damaged or unreadable at position %" PRIu64,
-                         journal->head);
-    return 0;
-}
-
 int journal_replay(struct journal *journal,
                    int (*apply)(void *context, const struct journal_record *record,
                                 struct error *error),
@@ -226,8 +257,10 @@ int journal_replay(struct journal *journal,
         window->mirrors[mirror] = must_alloc_aligned(WINDOW_BYTES);
 
     int result = walk(window, apply, context, error);
-    if (!result)
-        result = check_end(window, error);
+    if (!result && end_is_damage(window, journal->head))
+        result =
+            error_set(error, EBADMSG, "the journal is damaged or unreadable at position %" PRIu64,
+                      journal->head);
     if (!result)
         result = settle_window(window, journal->head, error);
 

@@ -60,6 +60,9 @@ const char *property_in_force(const struct storage *storage, const struct catalo
 /* report.c: all figures but those of volumes and cache instances. It needs no `admin_lock`. */
 void report_pool_and_ranks(struct storage *storage, struct stats_sink *sink);
 
+/* site.c: needs no `admin_lock`, and waits for no device. */
+void site_describe(struct pool *pool, struct journal_site *site);
+
 /* volumes.c */
 int volume_check_new_name(struct storage *storage, const char *name, const struct volume *renamed,
                           struct error *error);

@@ -72,9 +72,9 @@ static int open_journal(struct storage *storage, bool read_only, struct error *e
         .on_filling = wake_keeper,
         .context = storage,
     };
-    int result = journal_open(&options, &storage->journal, error);
-    return result || pool_journal_is_blank(storage->pool) ? result
-                                                          : journal_load(storage->journal, error);
+    site_describe(storage->pool, &options.site);
+    storage->journal = journal_open(&options);
+    return pool_journal_is_blank(storage->pool) ? 0 : journal_load(storage->journal, error);
 }
 
 static int replay_record(void *context, const struct journal_record *record, struct error *error)

@@ -229,6 +229,14 @@ static bool save_tally(struct monitor *monitor)
     return false;
 }
 
+/* One device in common is enough to know the buffer again, so this need not be prompt. */
+static void follow_devices(struct storage *storage)
+{
+    struct journal_site site;
+    site_describe(storage->pool, &site);
+    journal_set_site(storage->journal, &site);
+}
+
 static void *run(void *argument)
 {
     struct monitor *monitor = argument;
@@ -243,6 +251,7 @@ static void *run(void *argument)
         if (monitor->stopping)
             break;
         look(monitor, &findings);
+        follow_devices(monitor->storage);
         if (clock_now_ns() < save_ns)
             continue;
         bool has_news = tally_has_unsaved(monitor->tally);

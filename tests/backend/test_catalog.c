@@ -46,10 +46,13 @@ static int try_start(struct bench *bench)
 
     assert_done(bench->pool, pool_open(&bench->pool->config, 0, &bench->pool->pool, error));
     struct pool *pool = bench->pool->pool;
-    struct journal_options options = {
-        pool_journal_area(pool), bench->buffer_path, false, ignore, ignore, NULL};
+    struct journal_options options = {.area = pool_journal_area(pool),
+                                      .buffer_path = bench->buffer_path,
+                                      .on_room = ignore,
+                                      .on_filling = ignore,
+                                      .site.identities = {1}};
     bool blank = pool_journal_is_blank(pool);
-    assert_done(bench->pool, journal_open(&options, &bench->journal, error));
+    bench->journal = journal_open(&options);
     if (blank)
         journal_reset(bench->journal, 0);
     bool failed = (!blank && journal_load(bench->journal, error)) ||

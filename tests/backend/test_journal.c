@@ -71,8 +71,9 @@ static int try_start(struct bench *bench)
                                       .buffer_path = bench->buffer_path,
                                       .on_room = count_room,
                                       .on_filling = count_filling,
-                                      .context = bench};
-    assert_done(pool, journal_open(&options, &bench->journal, &pool->error));
+                                      .context = bench,
+                                      .site.identities = {1}};
+    bench->journal = journal_open(&options);
     bench->ring_bytes = journal_ring_bytes(bench->journal);
     bench->first = bench->count = 0;
     if (pool_journal_is_blank(pool->pool))
@@ -386,7 +387,7 @@ static bool cut_recovery_and_lose_a_mirror(uint64_t nth)
     sim_disks_kill_at(disks, nth);
     bool was_cut = try_start(bench) != 0;
     crash(bench, false);
-    assert_int_equal(unlink(bench->buffer_path), 0); /* as if the power went a moment later */
+    program_ok("find %s -type f -delete", bench->folder); /* as if the power went a moment later */
     sim_disk_fail(disks, "j0");
     start(bench);
     assert_true(bench->first <= 5);

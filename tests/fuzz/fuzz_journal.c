@@ -149,8 +149,7 @@ static void fuzz_recovery(struct decoder *input)
             abort();
     struct journal_options options = {
         .area = journal_area_create(&description), .buffer_path = "", .read_only = true};
-    if (journal_open(&options, &journal, &error))
-        abort();
+    journal = journal_open(&options);
     if (!journal_load(journal, &error) && !journal_replay(journal, take_record, &end, &error)) {
         struct journal_state state = journal_get_state(journal);
         assert(end <= state.head && state.head - state.tail <= RING_BYTES);
