@@ -11,6 +11,7 @@
 
 #define QUEUE_DEPTH 32U
 #define OVERDUE_NS (500 * NS_PER_MS) /* a command that has waited this long goes first */
+#define FRESH_NS (10 * NS_PER_US)
 
 struct command {
     struct list link;
@@ -58,6 +59,10 @@ static void begin(struct handle *handle, struct command *command, uint64_t now_n
                        prng_below(&handle->disks->prng, disk->timing.jitter_ns);
 }
 
+/*
+ * The host takes no virtual time, but a real drive would have chosen before the host's next command
+ * came. So one that has only just arrived is begun only if there is none before it.
+ */
 static struct command *nearest(struct handle *handle, uint64_t now_ns)
 {
     struct list *commands = &handle->drive.commands, *link = commands->next;
@@ -70,6 +75,8 @@ static struct command *nearest(struct handle *handle, uint64_t now_ns)
             continue;
         if (now_ns - command->arrived_ns >= OVERDUE_NS)
             return command;
+        if (now_ns - command->arrived_ns < FRESH_NS)
+            return best ?: command;
         uint64_t its_ns = positioning_ns(handle->disk, command);
         if (its_ns < best_ns) {
             best = command;

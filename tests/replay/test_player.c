@@ -53,6 +53,22 @@ static void the_disk_streams_at_its_rate_and_pays_a_turn_to_go_back(void **state
     assert_in_range(run().disk_reads.busy_ns / NS_PER_US, 503999, 504000);
 }
 
+static void an_idle_disk_begins_the_first_command_and_reorders_the_rest(void **state)
+{
+    (void)state;
+    start();
+    setup.uncached = true;
+    add(0, false, 256 * KIB, 256 * KIB);
+    add(0, false, 0, 256 * KIB);
+    uint64_t in_order_ns = run().disk_reads.busy_ns;
+    setup.depth = 3;
+    assert_int_equal(run().disk_reads.busy_ns, in_order_ns);
+
+    /* This one follows the first, and on the way to the second it costs nothing. */
+    add(0, false, 512 * KIB, 256 * KIB);
+    assert_in_range(run().disk_reads.busy_ns, in_order_ns - NS_PER_US, in_order_ns + NS_PER_US);
+}
+
 static void each_tier_gets_its_hits(void **state)
 {
     (void)state;
@@ -218,6 +234,7 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(the_disk_streams_at_its_rate_and_pays_a_turn_to_go_back),
+        cmocka_unit_test(an_idle_disk_begins_the_first_command_and_reorders_the_rest),
         cmocka_unit_test(each_tier_gets_its_hits),
         cmocka_unit_test(modified_data_that_has_left_ram_is_read_from_the_journal),
         cmocka_unit_test(what_is_prestaged_past_the_end_of_a_stream_is_wasted),
