@@ -103,6 +103,14 @@ static const char *complete(const struct test_server *server, const char *words,
                       line, strlen(line), program, piece);
 }
 
+static const char *complete_replay(const char *words, const char *piece)
+{
+    AUTO_FREE char *line = must_asprintf("strided replay %s", words);
+    return program_ok("env 'COMP_LINE=%s' COMP_POINT=%zu bash -c 'source etc/completion.bash; "
+                      "_strided %s \"%s\"; echo -n ${COMPREPLY[*]}'",
+                      line, strlen(line), program_path("strided"), piece);
+}
+
 static void bash_completes_commands_names_keys_and_values(void **state)
 {
     struct test_server *server = server_launch(NULL);
@@ -116,6 +124,8 @@ static void bash_completes_commands_names_keys_and_values(void **state)
     assert_string_equal(complete(server, "volume set vol max", "max"), "max-iops= max-rate=");
     assert_string_equal(complete(server, "volume set vol compress=", ""), "off lz4 zstd");
     assert_string_equal(complete(server, "rank add r1 raid1", "raid1"), "raid1 raid10");
+    assert_string_equal(complete_replay("--rp", "--rp"), "--rpm");
+    assert_string_equal(complete_replay("--raid raid1", "raid1"), "raid1: raid10:");
     server_destroy(server);
 }
 
