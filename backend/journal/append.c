@@ -14,6 +14,9 @@
 static void put_record(struct journal *journal, struct journal_record *record, uint32_t checksum)
 {
     uint8_t *to = journal_buffer_at(journal, journal->head);
+
+    assert_locked(&journal->lock);
+    assert(record_bytes(record->length) <= journal_lap_left(journal, journal->head));
     record->position = journal->head;
     if (record->type != JOURNAL_PAD)
         memcpy(to + JOURNAL_HEADER_BYTES, record->payload, record->length);
@@ -21,10 +24,13 @@ static void put_record(struct journal *journal, struct journal_record *record, u
                                    (uint32_t)(journal->head - journal->durable)};
     record_encode_header(&header, checksum, to);
     journal->head += record_bytes(record->length);
+    assert(journal->head - journal->tail <= journal->ring_bytes);
+    assert(journal->head - journal->durable <= journal->buffer_bytes);
 }
 
 void journal_pad(struct journal *journal, uint64_t bytes)
 {
+    assert(bytes >= JOURNAL_HEADER_BYTES);
     struct journal_record pad = {.type = JOURNAL_PAD, .length = bytes - JOURNAL_HEADER_BYTES};
     put_record(journal, &pad, record_payload_checksum(journal->salt, &pad));
 }
@@ -77,6 +83,7 @@ int journal_append(struct journal *journal, enum journal_claim claim, struct jou
 
 void journal_wait_for_room(struct journal *journal)
 {
+    assert_may_block();
     SCOPED_LOCK(&journal->lock);
     /* If the room came between the refusal and this call, the flag is down again. */
     if (journal->room_wanted)
@@ -85,6 +92,7 @@ void journal_wait_for_room(struct journal *journal)
 
 void journal_announce_room(struct journal *journal)
 {
+    assert_locked(&journal->lock);
     if (!journal->room_wanted)
         return;
     journal->room_wanted = false;

@@ -1,4 +1,5 @@
 /* The writer: one device write and one flush for everybody who waits. */
+#include <assert.h>
 #include <string.h>
 
 #include "backend/journal/internal.h"
@@ -13,6 +14,7 @@
 
 void journal_wake_writer(struct journal *journal)
 {
+    assert_locked(&journal->lock);
     if (journal->writer_idle) {
         journal->writer_idle = false;
         condition_signal(&journal->work);
@@ -21,6 +23,8 @@ void journal_wake_writer(struct journal *journal)
 
 static int write_out(struct journal *journal, uint64_t from, uint64_t end)
 {
+    assert_no_locks();
+    assert(from % SEGMENT_BYTES == 0 && end % SEGMENT_BYTES == 0);
     while (from < end) {
         uint64_t length = min_u64(end - from, journal_lap_left(journal, from));
         int result = journal_area_write(journal->options.area, journal_offset_of(journal, from),
@@ -34,6 +38,8 @@ static int write_out(struct journal *journal, uint64_t from, uint64_t end)
 
 static void commit(struct journal *journal)
 {
+    assert_locked(&journal->lock);
+    assert(!journal->failed && journal->durable <= journal->head);
     /* Ending on a block boundary means that no later commit can tear this one. */
     if (journal->head % SEGMENT_BYTES)
         journal_pad(journal, SEGMENT_BYTES - journal->head % SEGMENT_BYTES);
@@ -59,6 +65,7 @@ static void answer_waiters(struct journal *journal)
     struct list answered;
     uint64_t durable = journal->durable;
 
+    assert_locked(&journal->lock);
     list_init(&answered);
     list_for_each_safe (link, &journal->waiters)
         if (journal->failed || waiter_of_link(link)->until <= durable) {
@@ -112,6 +119,7 @@ void *journal_run_writer(void *argument)
 int journal_request_sync(struct journal *journal, struct waiter *waiter)
 {
     SCOPED_LOCK(&journal->lock);
+    assert(waiter->until <= journal->head);
     if (waiter->until <= journal->durable)
         return 0;
     if (journal->failed)
@@ -128,6 +136,7 @@ int journal_sync(struct journal *journal, uint64_t position)
     struct waiter waiter = {.until = position};
     struct latch latch;
 
+    assert_may_block(); /* even if this time it need not */
     latch_init(&latch);
     latch_expect(&latch, &waiter.completion);
     int result = journal_request_sync(journal, &waiter);

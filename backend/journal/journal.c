@@ -1,6 +1,7 @@
 /* The journal's life from open to close, and its anchor. */
 #include "backend/journal/internal.h"
 
+#include <assert.h>
 #include <string.h>
 
 #include "base/log.h"
@@ -115,12 +116,13 @@ int journal_start(struct journal *journal, struct error *error)
 
 int journal_release(struct journal *journal, uint64_t tail, uint64_t checkpoint)
 {
-    uint64_t head = journal_get_state(journal).head;
-    int result = journal_sync(journal, head);
+    struct journal_state state = journal_get_state(journal);
+    assert(state.tail <= tail && tail <= state.head);
+    int result = journal_sync(journal, state.head);
     if (result)
         return result;
     journal->anchor.tail = tail;
-    journal->anchor.durable = head;
+    journal->anchor.durable = state.head;
     journal->anchor.checkpoint = checkpoint;
     result = journal_write_anchor(journal);
 

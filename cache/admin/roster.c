@@ -133,6 +133,7 @@ static void free_volume(struct volume *volume)
 
 void roster_remove(struct volume *volume)
 {
+    assert_locked(&volume->storage->admin_lock);
     struct storage *storage = volume->storage;
     SCOPED_LOCK(&storage->volumes_lock);
     size_t at = place_of(storage, volume->name);
@@ -155,6 +156,7 @@ static int compare_names(const void *left, const void *right)
 
 void roster_rename(struct storage *storage)
 {
+    assert_locked(&storage->admin_lock);
     SCOPED_LOCK(&storage->volumes_lock);
     for (size_t i = 0; i < storage->volume_count; i++) {
         struct volume *volume = storage->volumes[i];
@@ -166,6 +168,7 @@ void roster_rename(struct storage *storage)
 
 int roster_close_off(struct volume *volume, const char *action, struct error *error)
 {
+    assert_locked(&volume->storage->admin_lock);
     struct storage *storage = volume->storage;
     uint64_t deadline_ns = clock_now_ns() + LEAVING_NS;
 
@@ -186,6 +189,7 @@ int roster_close_off(struct volume *volume, const char *action, struct error *er
 
 void roster_reopen(struct volume *volume)
 {
+    assert_locked(&volume->storage->admin_lock);
     SCOPED_LOCK(&volume->storage->volumes_lock);
     volume->closed_off = false;
 }

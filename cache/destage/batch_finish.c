@@ -1,4 +1,6 @@
 /* Recording a batch that the rank has made durable, and letting go of its pieces. */
+#include <assert.h>
+
 #include "base/bytes.h"
 #include "cache/destage/batch.h"
 
@@ -93,6 +95,7 @@ static void log_clean(const struct batch *batch)
         const struct batch_track *track = write->owner;
         if (!track->dirty || write->error)
             continue;
+        assert(record.length < sizeof entries);
         store_le64(entries + record.length, write->id);
         store_le64(entries + record.length + 8, track->last_position);
         record.length += CLEAN_ENTRY_BYTES;

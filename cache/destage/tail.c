@@ -64,6 +64,8 @@ static int append_runs(struct tail_keeper *keeper, struct modified_track *track,
                        sector_mask sectors, const uint8_t *data)
 {
     struct write_cache *cache = keeper->tiers->write_cache;
+
+    catalog_assert_readable(keeper->tiers->catalog);
     for (struct sector_run run; sectors_take_run(&sectors, &run);) {
         uint64_t position;
         int result =
@@ -202,6 +204,7 @@ int tail_keeper_release(struct tail_keeper *keeper, uint64_t most)
     struct catalog_saved saved = catalog_get_saved(tiers->catalog);
     uint64_t tail = min_u64(min_u64(oldest, saved.unsaved), most);
 
+    assert_no_locks();
     if (tail < journal_get_state(tiers->journal).tail)
         return 0;
     int result = journal_sync(tiers->journal, tail);

@@ -154,6 +154,7 @@ static void end_round(struct fetch *fetch)
 
 void fetch_start(struct fetch *fetch)
 {
+    assert_may_block();
     fetch->work = must_calloc(fetch->count, sizeof *fetch->work);
     for (size_t i = 0; i < fetch->count; i++) {
         fetch->work[i].fetch = fetch;

@@ -1,5 +1,7 @@
 #include "cache/stage/fetch_work.h"
 
+#include <assert.h>
+
 #include "base/memory.h"
 #include "base/scratch.h"
 
@@ -74,6 +76,7 @@ void fetch_plan_track(struct fetch_work *work)
     struct fetch_track *track = work->track;
     struct catalog *catalog = work->fetch->tiers->catalog;
 
+    assert(!work->settled && !work->upper && !work->part_count);
     track->modified = 0;
     track->from_rank = track->from_log = false;
     work->bottom_id = track->id;

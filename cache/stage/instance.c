@@ -145,6 +145,7 @@ struct stride_log *instance_detach_log(struct instance *instance)
 
 void instance_drop(struct instance *instance)
 {
+    assert_locked(&instance->tiers->logs_lock);
     for (unsigned i = 0; i < instance->shard_count; i++) {
         SCOPED_LOCK(&instance->shards[i].lock);
         ram_drop_clean(&instance->shards[i]);
@@ -183,6 +184,7 @@ static struct ram_figures sum_shards(struct instance *instance)
 
 void instance_get_status(struct instance *instance, struct cache_status *status)
 {
+    catalog_assert_readable(instance->tiers->catalog);
     struct ram_figures ram = sum_shards(instance);
     struct stride_log_status log = {0};
 
@@ -206,6 +208,7 @@ void instance_get_status(struct instance *instance, struct cache_status *status)
 
 void instance_report(struct instance *instance, struct stats_sink *sink)
 {
+    catalog_assert_readable(instance->tiers->catalog);
     struct ram_figures ram = sum_shards(instance);
     struct streams_figures streams = {0};
 

@@ -81,6 +81,7 @@ bool stage_add_ahead(struct stage_builder *builder, uint64_t id, enum arrival ar
 /* Needs the catalog's and the shard's lock. False if RAM lacks what the waiter's range is now. */
 static bool serve(struct stage_waiter *waiter, struct ram_shard *shard, uint64_t id)
 {
+    assert(waiter->offset % TRACK_BYTES + waiter->length <= TRACK_BYTES);
     const struct ram_track *track =
         ram_find_whole(shard, id, sectors_of_bytes(waiter->offset, waiter->length));
 

@@ -16,6 +16,7 @@ static void let_others_in(struct stride_log *log)
 
 void log_forget_strips(struct stride_log *log, uint32_t strips)
 {
+    assert_locked(&log->lock);
     const struct stride_layout *layout = &log->array.layout;
     for (uint32_t slot = 0; slot < shape_slots(&layout->shape); slot++) {
         if (strips >> layout_place(layout, slot).strip & 1)

@@ -170,6 +170,7 @@ static uint64_t ask_for_commit(struct stride_log *log)
 
 void log_commit(struct stride_log *log)
 {
+    assert_locked(&log->lock);
     uint64_t ticket = ask_for_commit(log);
     while (log->commits_done < ticket)
         condition_wait(&log->progress, &log->lock);

@@ -12,6 +12,7 @@ static bool copy_is_right(const struct array_judge *judge, const void *data)
 
 bool log_describe_copy(const struct stride_log *log, uint32_t slot, struct segment_copy *copy)
 {
+    assert_locked(&log->lock);
     *copy = (struct segment_copy){
         .judge.is_right = copy_is_right,
         .salt = log->salt,
@@ -34,6 +35,7 @@ bool log_check_copy(struct stride_log *log, const struct segment_copy *copy,
 
 bool log_still_holds(const struct stride_log *log, const struct segment_copy *copy)
 {
+    assert_locked(&log->lock);
     uint64_t key;
     return stride_policy_key(log->policy, copy->slot, &key);
 }

@@ -19,6 +19,7 @@ static uint8_t *slot_in_buffer(const struct stride_log *log, const struct stride
 
 const uint8_t *log_buffered_data(const struct stride_log *log, uint32_t slot)
 {
+    assert_locked(&log->lock);
     const struct stride_buffer *buffer = log->strides[slot / log_stride_slots(log)].buffer;
     return buffer ? slot_in_buffer(log, buffer, slot) : NULL;
 }
@@ -37,12 +38,14 @@ static struct stride_buffer *buffer_of(struct stride_log *log, uint32_t stride)
 
 void log_fill_slot(struct stride_log *log, uint32_t slot, const void *data)
 {
+    assert_locked(&log->lock);
     struct stride_buffer *buffer = buffer_of(log, slot / log_stride_slots(log));
     memcpy(slot_in_buffer(log, buffer, slot), data, SEGMENT_BYTES);
 }
 
 void log_charge(struct stride_log *log, unsigned segments)
 {
+    assert_locked(&log->lock);
     if (!log->write_bytes_per_s)
         return;
     uint64_t bytes = segments * layout_written_bytes(&log->array.layout) / log_stride_slots(log);
@@ -65,6 +68,7 @@ void stride_log_set_write_rate(struct stride_log *log, uint64_t bytes_per_s)
 
 void log_wake(struct stride_log *log)
 {
+    assert_locked(&log->lock);
     if (stride_policy_has_ready(log->policy))
         condition_signal(&log->wake_writer);
     if (stride_policy_wants_plan(log->policy))
@@ -73,6 +77,7 @@ void log_wake(struct stride_log *log)
 
 void log_end_operation(struct stride_log *log)
 {
+    assert(log->operations > 0);
     log->operations--;
     log_wake(log);
     condition_broadcast(&log->progress);
