@@ -23,6 +23,10 @@ COMMAND(status, "status", LOOKS, 0, 0, "", "Show the health of the pool in a few
 COMMAND(health, "health", LOOKS, 0, 0, "",
         "Give one line for a monitoring system.\n"
         "stridectl exits with 0 (ok), 1 (warning), 2 (critical, or no answer) or 3 (unknown).")
+COMMAND(
+    acknowledge, "acknowledge", CHANGES, 0, 1, "[OBJECT]",
+    "Take the errors counted so far out of `health`.\n"
+    "OBJECT is a device, a rank or `journal`; without it, all are meant. New errors show again.")
 COMMAND(stats, "stats", LOOKS, 0, 1, "[PREFIX]",
         "List every figure, or those whose name begins with PREFIX.\n"
         "Names read KIND.OBJECT.FIGURE, as in volume.vol.read_bytes.")
@@ -107,8 +111,9 @@ COMMAND(rank_replace, "rank replace", CHANGES, 3, 4, "RANK OLD NEW [force]",
         "`force` takes a device that holds a file system or a partition table.")
 COMMAND(rank_scrub, "rank scrub", CHANGES, 1, 1, "RANK",
         "Verify and repair a rank's redundancy in the background.")
-COMMAND(rank_resume, "rank resume", CHANGES, 1, 1, "RANK",
-        "Take back the members that have returned.")
+COMMAND(rank_resume, "rank resume", CHANGES, 1, MANY, "RANK [DEVICE...]",
+        "Take back the members that have returned.\n"
+        "Name those that have come back under another path.")
 
 COMMAND(spare_list, "spare list", LOOKS, 0, 0, "", "List the hot spares.")
 COMMAND(spare_add, "spare add", CHANGES, 1, 2, "DEVICE [force]",

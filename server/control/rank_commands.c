@@ -186,9 +186,16 @@ int command_rank_scrub(struct call *call)
 int command_rank_resume(struct call *call)
 {
     struct rank_status rank;
+    struct path_list paths = {0};
     unsigned number, away = 0;
+    int result = 0;
 
-    int result = pool_resume_rank(storage_pool(call->storage), call->arguments[0], &call->error);
+    for (size_t i = 1; !result && i < call->count; i++)
+        result = call_add_devices(call, call->arguments[i], &paths);
+    if (!result)
+        result = pool_resume_rank_from(storage_pool(call->storage), call->arguments[0], &paths,
+                                       &call->error);
+    path_list_free(&paths);
     if (!result)
         result = find_rank(call, &number, &rank);
     if (result)

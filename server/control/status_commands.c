@@ -176,6 +176,57 @@ int command_drain(struct call *call)
     return result ? result : call_say(call, "drained: the ranks hold all that was written");
 }
 
+/* A device may be named in any way that `rank replace` takes. */
+static int find_object_with_errors(struct call *call, const char *word, char object[PATH_BYTES])
+{
+    AUTO_FREE_CONDITIONS struct condition_list list =
+        health_examine(call->storage, call->daemon->config);
+    AUTO_FREE struct member_status *objects = must_calloc(list.count + 1, sizeof *objects);
+    unsigned count = 0;
+    const char *found = NULL;
+
+    for (size_t at = 0; at < list.count; at++) {
+        const struct health_condition *item = &list.items[at];
+        bool is_new = item->error_count;
+        for (unsigned i = 0; is_new && i < count; i++)
+            is_new = strcmp(objects[i].path, item->object) != 0;
+        if (!is_new)
+            continue;
+        snprintf(objects[count++].path, PATH_BYTES, "%s", item->object);
+        if (!strcmp(item->object, word))
+            found = word;
+    }
+    int result = found ? 0
+                       : call_find_member(call, word, objects, count,
+                                          "among those with errors to acknowledge", &found);
+    if (!result)
+        snprintf(object, PATH_BYTES, "%s", found);
+    return result;
+}
+
+int command_acknowledge(struct call *call)
+{
+    AUTO_FREE_CONDITIONS struct condition_list ended = {0};
+    char object[PATH_BYTES];
+
+    int result = call->count ? find_object_with_errors(call, call->arguments[0], object) : 0;
+    if (!result)
+        result =
+            storage_acknowledge(call->storage, call->count ? object : NULL, &ended, &call->error);
+    if (result)
+        return result;
+    health_describe(&ended, record_put_list(call->data, "acknowledged"));
+    for (size_t i = 0; i < ended.count; i++) {
+        const struct health_condition *item = &ended.items[i];
+        const char *event = condition_info(item->kind)->event;
+        log_info("acknowledged %s of %s: %" PRIu64, event, item->object, item->error_count);
+        fprintf(call->text, "%s of %s: %" PRIu64 "\n", event, item->object, item->error_count);
+    }
+    return call_say(call, "%s",
+                    ended.count ? "acknowledged; only new errors will show in `health`"
+                                : "there are no errors to acknowledge");
+}
+
 int command_wait(struct call *call)
 {
     struct pool *pool = storage_pool(call->storage);

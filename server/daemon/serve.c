@@ -142,8 +142,10 @@ static void serve_until_told(struct server *server)
 static int stop(struct server *server, struct error *error)
 {
     struct daemon *daemon = &server->daemon;
-    if (daemon->storage)
+    if (daemon->storage) {
+        pool_announce_stop(storage_pool(daemon->storage));
         storage_interrupt(daemon->storage);
+    }
     if (daemon->net)
         net_stop(daemon->net);
     if (server->control)

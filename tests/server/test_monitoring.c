@@ -160,6 +160,95 @@ static void failing_disks_raise_health_and_alerts(void **state)
         far_disk_destroy(&disks[i]);
 }
 
+static void a_stop_names_the_disk_that_it_waits_for(void **state)
+{
+    struct far_disk disk;
+    (void)state;
+    far_disk_create(&disk, 256 * MIB);
+    struct test_server *server = launch_with_alerts("", disk.uri);
+    AUTO_FREE char *words = must_asprintf("the stop waits for %s", disk.uri);
+
+    assert_int_equal(kill(disk.pid, SIGSTOP), 0);
+    assert_int_equal(kill(server->pid, SIGTERM), 0);
+    server_await_log(server, words);
+    assert_int_equal(kill(disk.pid, SIGCONT), 0);
+    assert_int_equal(program_wait(server->pid), 0);
+    server->pid = 0;
+    server_destroy(server);
+    far_disk_destroy(&disk);
+}
+
+/* Changes a byte of each sector on the image that the volume has filled with 0x5a. */
+static void spoil(const char *image)
+{
+    uint8_t sector[SECTOR_BYTES], written[SECTOR_BYTES];
+    int file = open(image, O_RDWR | O_CLOEXEC);
+    unsigned found = 0;
+
+    memset(written, 0x5a, sizeof written);
+    for (off_t at = 0; pread(file, sector, sizeof sector, at) == sizeof sector; at += TRACK_BYTES)
+        if (!memcmp(sector, written, sizeof sector))
+            found += pwrite(file, "", 1, at) == 1;
+    assert_true(found > 0);
+    assert_int_equal(fsync(file), 0);
+    close(file);
+}
+
+static void errors_show_everywhere_until_they_are_acknowledged(void **state)
+{
+    struct test_server *server =
+        server_launch(&(struct server_options){.raid = "raid1",
+                                               .members = 2,
+                                               .member_bytes = 64 * MIB,
+                                               .volume_bytes = MIB,
+                                               .server_lines = "alert-program = /bin/echo"});
+    (void)state;
+    assert_contains(server_ctl_ok(server, "acknowledge"), "no errors");
+    program_ok("qemu-io -f raw -c 'write -P 0x5a 0 1M' %s", server->uri);
+    server_ctl_ok(server, "drain");
+
+    for (unsigned round = 0; round < 2; round++) {
+        spoil(server_path(server, "d1"));
+        server_ctl_ok(server, "rank scrub r0");
+        server_ctl_ok(server, "wait");
+        server_stop(server);
+        server_start(server);
+        assert_int_equal(health_of(server, "run `acknowledge "), 1);
+        AUTO_FREE char *event = must_strdup(control_text(server, "status", "problems/0/event"));
+        AUTO_FREE char *object = must_strdup(control_text(server, "status", "problems/0/object"));
+        AUTO_FREE char *alert = must_asprintf("\n%s %s ", event, object);
+        AUTO_FREE char *metric = must_asprintf("{condition=\"%s\"} 1\n", event);
+        server_await_log(server, alert);
+        assert_contains(server_ctl_ok(server, "metrics"), metric);
+
+        server_ctl_fails(server, 1, object, "acknowledge d0");
+        assert_contains(server_ctl_ok(server, "acknowledge %s", round ? "" : object), event);
+        assert_lacks(server_ctl_ok(server, "metrics"), metric);
+        if (!round)
+            server_ctl_ok(server, "acknowledge");
+        server_lose_memory(server);
+        server_start(server);
+        assert_int_equal(health_of(server, "STRIDED OK - "), 0);
+    }
+    server_destroy(server);
+}
+
+static void a_member_is_resumed_under_a_new_name(void **state)
+{
+    struct test_server *server = server_launch(&(struct server_options){
+        .raid = "raid1", .members = 2, .member_bytes = 64 * MIB, .volume_bytes = MIB});
+    (void)state;
+    program_ok("cp --sparse=always %s %s", server_path(server, "d1"), server_path(server, "new"));
+    assert_int_equal(unlink(server_path(server, "d1")), 0);
+    server_await_log(server, "d1, which has been unplugged");
+
+    server_ctl_fails(server, 1, "typo", "rank resume r0 typo");
+    assert_contains(server_ctl_ok(server, "rank resume r0 new"), "2 of 2 members");
+    server_ctl_ok(server, "wait");
+    assert_int_equal(health_of(server, "STRIDED OK - "), 0);
+    server_destroy(server);
+}
+
 static void a_filling_pool_is_announced_once(void **state)
 {
     struct test_server *server = launch_with_alerts("nearly-full-percent = 5", NULL);
@@ -294,6 +383,9 @@ int main(void)
         cmocka_unit_test(figures_are_right_in_every_form),
         cmocka_unit_test(recent_latencies_leave_the_past_out),
         cmocka_unit_test(failing_disks_raise_health_and_alerts),
+        cmocka_unit_test(a_stop_names_the_disk_that_it_waits_for),
+        cmocka_unit_test(errors_show_everywhere_until_they_are_acknowledged),
+        cmocka_unit_test(a_member_is_resumed_under_a_new_name),
         cmocka_unit_test(a_filling_pool_is_announced_once),
         cmocka_unit_test(more_ram_than_the_machine_has_is_a_warning),
         cmocka_unit_test(a_stalled_rank_shows_in_wait_top_and_the_journal),
