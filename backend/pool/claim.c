@@ -15,13 +15,14 @@
 static int refuse_seated(const struct topology *topology, const struct seat_cursor *at,
                          const char *path, struct error *error)
 {
-    const char *what = at->role == ROLE_MEMBER    ? "a member of rank "
-                       : at->role == ROLE_LOG     ? "part of the stride log of cache "
-                       : at->role == ROLE_JOURNAL ? "a mirror of the journal"
-                                                  : "a spare";
-    const char *name = at->role == ROLE_MEMBER ? topology->ranks[at->group].name
-                       : at->role == ROLE_LOG  ? topology->logs[at->group].name
-                                               : "";
+    const char *what = at->role == ROLE_MEMBER      ? "a member of rank "
+                       : at->role == ROLE_SUCCESSOR ? "to replace a member of rank "
+                       : at->role == ROLE_LOG       ? "part of the stride log of cache "
+                       : at->role == ROLE_JOURNAL   ? "a mirror of the journal"
+                                                    : "a spare";
+    const char *name = at->role & RANK_ROLES  ? topology->ranks[at->group].name
+                       : at->role == ROLE_LOG ? topology->logs[at->group].name
+                                              : "";
     return error_set(error, EBUSY, "%s is in use: it is %s%s; choose another device", path, what,
                      name);
 }

@@ -110,15 +110,21 @@ static int write_to_mirrors(struct pool *pool, struct topology *next, bool opens
 /* A member that misses an update keeps its seat: its rank alone decides whether it is stale. */
 static int write_to_members(struct pool *pool, struct topology *next, struct error *error)
 {
-    size_t most = (size_t)next->rank_count * RAID_MEMBERS_MAX;
+    size_t most = (size_t)next->rank_count * RAID_MEMBERS_MAX + next->successor_count;
     AUTO_FREE struct disk **disks = must_calloc(most, sizeof *disks);
     AUTO_FREE struct seat **seats = must_calloc(most, sizeof *seats);
     AUTO_FREE int *results = must_calloc(most, sizeof *results);
-    unsigned count = 0, written = 0;
-    for (struct seat_cursor at = {0}; topology_next_seat(next, &at);)
-        if (topology_is_current_member(next, &at) && (disks[count] = disk_of(pool, at.seat->id)) &&
-            !disks[count]->has_failed)
-            seats[count++] = at.seat;
+    unsigned count = 0, member_count = 0, written = 0;
+    for (struct seat_cursor at = {0}; topology_next_seat(next, &at);) {
+        bool is_current = topology_is_current_member(next, &at) ||
+                          (at.role == ROLE_SUCCESSOR && !at.seat->failed);
+        struct disk *disk = is_current ? disk_of(pool, at.seat->id) : NULL;
+        if (!disk || disk->has_failed)
+            continue;
+        disks[count] = disk;
+        seats[count++] = at.seat;
+        member_count += at.role == ROLE_MEMBER;
+    }
 
     labels_write(pool, next, disks, count, results);
     for (unsigned i = 0; i < count; i++) {
@@ -127,7 +133,7 @@ static int write_to_members(struct pool *pool, struct topology *next, struct err
                         strerror(-results[i]));
         } else {
             seats[i]->labelled = next->run.generation;
-            written++;
+            written += i < member_count; /* successors come last */
         }
     }
     return written ? 0

@@ -125,7 +125,7 @@ static void find_fault(struct disk *disk, const struct topology *topology,
     const struct seat *log_seat = topology_find(topology, at->seat->id, ROLE_LOG).seat;
     const struct seat *last = log_seat ? log_seat : at->seat;
     uint64_t needed = max_u64(at->seat->offset + at->seat->length, last->offset + last->length);
-    const char *rank = at->role == ROLE_MEMBER ? topology->ranks[at->group].name : NULL;
+    const char *rank = at->role & RANK_ROLES ? topology->ranks[at->group].name : NULL;
 
     if (device_size(disk->device) < needed)
         error_format(&disk->problem, ENOSPC,
@@ -191,7 +191,8 @@ bool disk_may_be_late(const struct disk *disk)
 static bool has_no_seat(const struct disk *disk)
 {
     const struct topology *topology = disk->pool->topology;
-    return !topology || (!disk->in_old_log && !topology_find(topology, disk->id, ANY_ROLE).seat);
+    return !topology || (!disk->in_old_log && !disk->was_succeeded &&
+                         !topology_find(topology, disk->id, ANY_ROLE).seat);
 }
 
 static void close_those(struct pool *pool, bool (*is_unused)(const struct disk *disk))

@@ -39,6 +39,7 @@ struct disk {
     bool unlabelled;         /* `id` is not on it yet */
     bool has_signature;      /* of something else, to be wiped when it is labelled */
     bool in_old_log;         /* a stride log that was replaced may still use it */
+    bool was_succeeded;      /* it has no seat, but its rank may not have let go of it yet */
     _Atomic bool has_failed; /* it may come back blank, so it gets no label until opened again */
 };
 
@@ -70,6 +71,7 @@ struct pool {
     struct retry retries[POOL_RANKS_MAX];
 
     struct mutex label_lock;
+    struct successor newcomer; /* set under `admin_lock` too, for the record that begins its copy */
     struct run run; /* with the last generation that was tried; `id` is 0 until one was */
 
     /* To change these takes `label_lock` too; to read them, either lock will do. */
@@ -183,6 +185,19 @@ int rank_plan(struct pool *pool, struct topology *topology, const struct rank_co
               bool force, struct error *error);
 /* Creates the next rank of the topology. */
 void rank_assemble(struct pool *pool);
+
+/* successors.c: sound members that are being replaced. */
+/* The ranks' `record` hook: commits the record, with the changes of seats that it implies. */
+int pool_commit_record(struct pool *pool, unsigned rank, const struct rank_record *record,
+                       struct error *error);
+/* The rest need `admin_lock`. This one gives the member a vetted disk as its successor. */
+int successor_add(struct pool *pool, unsigned rank, unsigned member, struct disk *disk,
+                  struct error *error);
+/* Begins again with the rank's successors that failed and have returned. */
+int successors_resume(struct pool *pool, unsigned rank, const struct path_list *given,
+                      struct error *error);
+/* Closes the disks whose successors have taken over. */
+void disks_close_succeeded(struct pool *pool);
 
 /* members.c: all need `admin_lock`. */
 /* The rank's number, or a negative errno. */

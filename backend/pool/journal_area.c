@@ -301,22 +301,23 @@ void journal_area_quiesce(struct journal_area *area)
     set_fence(area, 0, 0);
 }
 
-static int read_any_mirror(struct journal_area *area, uint64_t offset, void *data, size_t length)
+static int read_any_mirror(struct journal_area *area, unsigned first, uint64_t offset, void *data,
+                           size_t length)
 {
     int error = -ENODEV;
     for (unsigned i = 0; error && i < JOURNAL_MIRRORS_MAX; i++)
-        error = journal_area_read(area, i, offset, data, length);
+        error = journal_area_read(area, (first + i) % JOURNAL_MIRRORS_MAX, offset, data, length);
     return error ? -EIO : 0;
 }
 
 /* What no mirror can read becomes zeros, which fail a checksum as the bad sector failed a read. */
-static int salvage(struct journal_area *area, uint64_t offset, uint8_t *data, size_t length,
-                   unsigned *unreadable)
+static int salvage(struct journal_area *area, unsigned source, uint64_t offset, uint8_t *data,
+                   size_t length, unsigned *unreadable)
 {
-    if (read_any_mirror(area, offset, data, length) == 0)
+    if (read_any_mirror(area, source, offset, data, length) == 0)
         return 0;
     for (size_t at = 0; at < length; at += SEGMENT_BYTES)
-        if (read_any_mirror(area, offset + at, data + at, SEGMENT_BYTES)) {
+        if (read_any_mirror(area, source, offset + at, data + at, SEGMENT_BYTES)) {
             memset(data + at, 0, SEGMENT_BYTES);
             if (++*unreadable > UNREADABLE_SEGMENTS_MAX)
                 return -EIO;
@@ -324,7 +325,8 @@ static int salvage(struct journal_area *area, uint64_t offset, uint8_t *data, si
     return 0;
 }
 
-static int copy_area(struct journal_area *area, struct device *device, struct error *error)
+static int copy_area(struct journal_area *area, unsigned source, struct device *device,
+                     struct error *error)
 {
     AUTO_FREE uint8_t *data = must_alloc_aligned(COPY_BYTES);
     unsigned unreadable = 0;
@@ -332,7 +334,7 @@ static int copy_area(struct journal_area *area, struct device *device, struct er
     for (uint64_t at = 0; !code && at < area->given.size_bytes; at += COPY_BYTES) {
         size_t length = min_u64(COPY_BYTES, area->given.size_bytes - at);
         set_fence(area, at, at + length);
-        if (salvage(area, at, data, length, &unreadable))
+        if (salvage(area, source, at, data, length, &unreadable))
             return error_set(error, EIO,
                              "no mirror of the journal can be read, so there is nothing to copy; "
                              "bring one back and start the server again");
@@ -356,10 +358,11 @@ static struct device *exchange(struct journal_area *area, unsigned place, struct
     return old;
 }
 
-int journal_area_fill(struct journal_area *area, struct device *device, struct error *error)
+int journal_area_fill(struct journal_area *area, unsigned source, struct device *device,
+                      struct error *error)
 {
     exchange(area, INCOMING, device);
-    int code = copy_area(area, device, error);
+    int code = copy_area(area, source, device, error);
     set_fence(area, 0, UINT64_MAX);
     if (!exchange(area, INCOMING, NULL) && !code)
         return error_set(error, EIO, "cannot write to %s: %s; try another device",

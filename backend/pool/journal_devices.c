@@ -100,7 +100,8 @@ static void accept_loss(struct pool *pool)
                 "resynced and the stride logs start empty");
     topology->journal_live = false;
     for (unsigned i = 0; i < topology->rank_count; i++)
-        topology->ranks[i].record.needs_resync = rank_entry_is_redundant(&topology->ranks[i]);
+        rank_record_lose_journal(&topology->ranks[i].record,
+                                 rank_entry_is_redundant(&topology->ranks[i]));
     for (unsigned i = 0; i < topology->log_count; i++)
         topology->logs[i].identity = new_identity();
 }

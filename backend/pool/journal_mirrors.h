@@ -32,9 +32,11 @@ void journal_area_drop_broken(struct journal_area *area);
 
 /*
  * Copies the area to `device` while writes go on. It returns with writes held back, so that the
- * device can be given a place, until journal_area_quiesce(). One call at a time.
+ * device can be given a place, until journal_area_quiesce(). One call at a time. It reads mirror
+ * `source` where it can: the one to be replaced may have the only right copy of a record.
  */
-int journal_area_fill(struct journal_area *area, struct device *device, struct error *error);
+int journal_area_fill(struct journal_area *area, unsigned source, struct device *device,
+                      struct error *error);
 /* Returns the device that had the place, or NULL. The next write records the mirrors again. */
 struct device *journal_area_exchange(struct journal_area *area, unsigned mirror,
                                      struct device *device);

@@ -90,7 +90,7 @@ static int replace_mirror(struct pool *pool, const char *old_path, const char *n
     device_set_timeout(disk->device, pool->timeout_ms);
     code = disks_claim(pool, plan, ROLE_JOURNAL, error);
     if (!code)
-        code = journal_area_fill(pool->area, disk->device, error);
+        code = journal_area_fill(pool->area, mirror, disk->device, error);
     if (!code)
         code = hand_over(pool, mirror, &seat, disk->device, error);
     journal_area_quiesce(pool->area);

@@ -56,6 +56,7 @@ static void do_round(struct pool *pool, bool alarmed)
 {
     SCOPED_LOCK(&pool->admin_lock);
     AUTO_FREE struct rank_status *status = must_calloc(1, sizeof *status);
+    disks_close_succeeded(pool);
     for (unsigned i = 0; i < pool->rank_count; i++) {
         rank_get_status(pool->ranks[i], status);
         reconnect_if_due(pool, i, status);

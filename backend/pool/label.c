@@ -19,8 +19,6 @@ enum {
     AT_POSITION = 44,
 };
 
-#define KNOWN_FEATURES 0ULL
-
 static uint32_t checksum_of(const uint8_t *data, size_t length)
 {
     return crc32c(0, data + AT_LENGTH, length - AT_LENGTH);
@@ -42,6 +40,10 @@ struct label label_parse(const uint8_t *data, size_t length)
     struct decoder decoder = {data + LABEL_HEADER_BYTES, used - LABEL_HEADER_BYTES, false};
     label.device_id = load_le64(data + AT_DEVICE_ID);
     label.topology = label.device_id ? topology_decode(&decoder) : NULL;
+    if (label.topology && topology_features(label.topology) != load_le64(data + AT_FEATURES)) {
+        topology_free(label.topology);
+        label.topology = NULL;
+    }
     if (label.topology)
         label.verdict = LABEL_VALID;
     return label;
@@ -57,7 +59,7 @@ uint8_t *label_build(uint64_t device_id, const struct topology *topology,
     memcpy(data, magic, sizeof magic);
     store_le32(data + AT_LENGTH, used);
     store_le32(data + AT_VERSION, LABEL_VERSION);
-    store_le64(data + AT_FEATURES, KNOWN_FEATURES);
+    store_le64(data + AT_FEATURES, topology_features(topology));
     store_le64(data + AT_DEVICE_ID, device_id);
     store_le32(data + AT_ROLES, at.role | topology_find(topology, device_id, ROLE_LOG).role);
     store_le32(data + AT_GROUP, at.group);

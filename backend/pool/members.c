@@ -16,6 +16,7 @@ int pool_find_rank(struct pool *pool, const char *name, struct error *error)
 
 void member_release(struct pool *pool, struct rank *rank, unsigned member, uint64_t id)
 {
+    assert_locked(&pool->admin_lock);
     rank_release_member(rank, member);
     struct disk *disk = disk_of(pool, id);
     if (disk)
@@ -23,10 +24,9 @@ void member_release(struct pool *pool, struct rank *rank, unsigned member, uint6
     disks_close_unused(pool);
 }
 
-/* The seat changes hands while it is recorded as failed, so the newcomer is never taken as whole.
- */
-static int seat_successor(struct pool *pool, struct topology *plan, unsigned rank, unsigned member,
-                          struct disk *disk, struct error *error)
+/* The seat changes hands while it is recorded as failed, so the newcomer never counts as whole. */
+static int seat_newcomer(struct pool *pool, struct topology *plan, unsigned rank, unsigned member,
+                         struct disk *disk, struct error *error)
 {
     struct seat *seat = &plan->ranks[rank].seats[member];
     disk_seat(pool, disk, seat->offset, seat->length, seat);
@@ -41,31 +41,62 @@ static int seat_successor(struct pool *pool, struct topology *plan, unsigned ran
     return pool_commit(pool, next, error);
 }
 
+/* For a member that is not whole: it leaves at once, and the disk is rebuilt from the others. */
+static int rebuild_on(struct pool *pool, struct topology *plan, unsigned rank, unsigned member,
+                      struct disk *disk, struct error *error)
+{
+    const struct seat *seat = &plan->ranks[rank].seats[member];
+    struct device_region region = {disk->device, seat->offset, seat->length};
+    int code = rank_remove_member(pool->ranks[rank], member, error);
+    if (!code)
+        code = seat_newcomer(pool, plan, rank, member, disk, error);
+    return code ? code : rank_replace_member(pool->ranks[rank], member, &region, disk->path, error);
+}
+
+static int replace(struct pool *pool, unsigned rank, unsigned member, enum member_state state,
+                   const char *path, struct demand *demand, struct error *error)
+{
+    AUTO_FREE_TOPOLOGY struct topology *plan = pool_snapshot(pool);
+    const struct seat *old = &plan->ranks[rank].seats[member];
+    demand->bytes = old->length;
+    if (state == MEMBER_FAILED) {
+        demand->succeeds = old->id;
+        member_release(pool, pool->ranks[rank], member, old->id);
+    }
+    struct disk *disk;
+    int code = disk_vet(pool, plan, path, demand, &disk, error);
+    if (code)
+        return code;
+    return state == MEMBER_OK && !rank_is_failed(pool->ranks[rank])
+               ? successor_add(pool, rank, member, disk, error)
+               : rebuild_on(pool, plan, rank, member, disk, error);
+}
+
 int member_replace(struct pool *pool, unsigned rank, unsigned member, const char *path,
                    unsigned shares, bool force, struct error *error)
 {
-    AUTO_FREE_TOPOLOGY struct topology *plan = pool_snapshot(pool);
+    assert_locked(&pool->admin_lock);
     AUTO_FREE struct rank_status *status = must_calloc(1, sizeof *status);
-    struct seat old = plan->ranks[rank].seats[member];
-    char purpose[NAME_BYTES + 32];
-    snprintf(purpose, sizeof purpose, "a member of rank %s", plan->ranks[rank].name);
-    struct demand demand = {purpose, old.length, shares, .force = force};
+    rank_get_settled_status(pool->ranks[rank], status);
+    const struct member_status *old = &status->members[member];
+    bool is_copying = old->successor[0] && !old->successor_failed;
+    bool calls_off = device_paths_match(old->path, path) &&
+                     (is_copying || (old->successor_failed && old->state != MEMBER_FAILED));
+    if (is_copying && !calls_off)
+        return error_set(error, EBUSY,
+                         "%s is being replaced by %s; use `wait`, or call that off with `rank "
+                         "replace %s %s %s`",
+                         old->path, old->successor, status->name, old->path, old->path);
 
-    rank_get_status(pool->ranks[rank], status);
-    if (status->members[member].state == MEMBER_FAILED) {
-        demand.succeeds = old.id;
-        member_release(pool, pool->ranks[rank], member, old.id);
-    }
-    struct disk *disk;
-    int code = disk_vet(pool, plan, path, &demand, &disk, error);
-    if (!code)
-        code = rank_remove_member(pool->ranks[rank], member, error);
-    if (!code)
-        code = seat_successor(pool, plan, rank, member, disk, error);
-    if (!code)
-        code = rank_replace_member(pool->ranks[rank], member,
-                                   &(struct device_region){disk->device, old.offset, old.length},
-                                   disk->path, error);
+    int code = old->successor[0] ? rank_remove_successor(pool->ranks[rank], member, error) : 0;
+    disks_close_succeeded(pool);
+    disks_close_unused(pool);
+    if (code || calls_off)
+        return code;
+    char purpose[NAME_BYTES + 32];
+    snprintf(purpose, sizeof purpose, "a member of rank %s", status->name);
+    struct demand demand = {.purpose = purpose, .shares = shares, .force = force};
+    code = replace(pool, rank, member, old->state, path, &demand, error);
     disks_close_unused(pool);
     return code;
 }

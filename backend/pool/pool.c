@@ -219,8 +219,18 @@ static void describe(struct pool *pool, const struct seat *seat, bool sound,
     memcpy(status->path, disk ? disk->path : seat->path, PATH_BYTES);
 }
 
+static bool any_rank_is_busy(struct pool *pool)
+{
+    for (unsigned i = 0; i < pool->rank_count; i++)
+        if (rank_is_busy(pool->ranks[i]))
+            return true;
+    return false;
+}
+
 void pool_get_status(struct pool *pool, struct pool_status *status)
 {
+    /* Work passes from the ranks to the keeper and back, so they are asked before and after. */
+    bool was_busy = any_rank_is_busy(pool);
     unsigned whole = journal_area_whole(pool->area);
     mutex_lock(&pool->view_lock);
     const struct topology *topology = pool->topology;
@@ -233,12 +243,13 @@ void pool_get_status(struct pool *pool, struct pool_status *status)
     }
     for (unsigned i = 0; i < topology->spare_count; i++)
         describe(pool, &topology->spares[i], true, &status->spares[i]);
-    status->busy = pool->copying_journal || pool->deploying ||
+    status->busy = was_busy || pool->copying_journal || pool->deploying ||
                    (topology->spare_count && pool->alarms != pool->alarms_handled);
+    /* So that a disk which was replaced can be taken away once nothing is busy. */
+    list_for_each (link, &pool->disks)
+        status->busy |= container_of(link, struct disk, link)->was_succeeded;
     mutex_unlock(&pool->view_lock);
-
-    for (unsigned i = 0; i < pool->rank_count; i++)
-        status->busy |= rank_is_busy(pool->ranks[i]);
+    status->busy |= any_rank_is_busy(pool);
 }
 
 void pool_report(struct pool *pool, struct stats_sink *sink)

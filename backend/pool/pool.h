@@ -9,6 +9,7 @@
 
 #define POOL_RANKS_MAX 256
 #define POOL_SPARES_MAX 16
+#define POOL_SUCCESSORS_MAX 16
 #define POOL_LOGS_MAX 64
 #define POOL_MEMBER_BYTES_MIN (16 * MIB)
 #define POOL_DEVICE_TIMEOUT_MS 20000 /* the default: longer than a disk takes to spin up */
@@ -131,6 +132,10 @@ struct journal_area *pool_journal_area(const struct pool *pool);
  */
 int pool_add_rank(struct pool *pool, const struct rank_config *config, bool force,
                   struct error *error);
+/*
+ * A member that is whole stays in service until the new device is. While it does, giving the
+ * member's own path as `new_path` calls the replacement off.
+ */
 int pool_replace_member(struct pool *pool, const char *rank, const char *old_path,
                         const char *new_path, bool force, struct error *error);
 /* Opens the failed members afresh. It seeks them at `paths` too, beside those that it knows. */

@@ -61,16 +61,15 @@ static int record_rank(void *context, unsigned rank_number, const struct rank_re
 {
     struct pool *pool = context;
     struct error error;
-    struct topology *next = pool_edit(pool);
-    next->ranks[rank_number].record = *record;
-    int code = pool_commit(pool, next, &error);
+    int code = pool_commit_record(pool, rank_number, record, &error);
     if (code)
         log_limited(LOG_LEVEL_ERROR, "cannot record the state of rank %s: %s",
                     rank_name(pool->ranks[rank_number]), error.text);
     return code;
 }
 
-static void hear_rank(void *context, unsigned rank_number, enum rank_event event, unsigned member)
+static void hear_rank(void *context, unsigned rank_number, enum rank_event event,
+                      const struct device *device)
 {
     static const enum pool_event events[] = {
         [RANK_EVENT_MEMBER_FAILED] = POOL_EVENT_DEVICE_FAILED,
@@ -81,13 +80,13 @@ static void hear_rank(void *context, unsigned rank_number, enum rank_event event
     struct pool *pool = context;
     char object[PATH_BYTES];
     mutex_lock(&pool->view_lock);
-    const struct rank_entry *rank = &pool->topology->ranks[rank_number];
     snprintf(object, sizeof object, "%s",
-             event == RANK_EVENT_MEMBER_FAILED ? rank->seats[member].path : rank->name);
-    struct disk *disk =
-        event == RANK_EVENT_MEMBER_FAILED ? disk_of(pool, rank->seats[member].id) : NULL;
-    if (disk)
-        disk->has_failed = true;
+             device ? device_path(device) : pool->topology->ranks[rank_number].name);
+    list_for_each (link, &pool->disks) {
+        struct disk *disk = container_of(link, struct disk, link);
+        if (device && disk->device == device)
+            disk->has_failed = true;
+    }
     mutex_unlock(&pool->view_lock);
     keeper_alarm(pool);
     pool_notify(pool, events[event], object);
@@ -115,6 +114,12 @@ void rank_assemble(struct pool *pool)
         description.regions[i] =
             (struct device_region){disk ? disk->device : NULL, seat->offset, seat->length};
         description.paths[i] = disk ? disk->path : seat->path;
+        const struct successor *successor = topology_successor(topology, number, i);
+        if (successor) {
+            const struct disk *next = disk_of(pool, successor->seat.id);
+            description.successors[i].device = next ? next->device : NULL;
+            description.successors[i].path = next ? next->path : successor->seat.path;
+        }
         if (disk && rank->record.members[i].state == MEMBER_FAILED)
             log_warning("rank %s: its member %s is stale; `stridectl rank resume %s` takes it back",
                         rank->name, disk->path, rank->name);

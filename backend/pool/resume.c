@@ -110,11 +110,12 @@ static int take_back(struct pool *pool, const struct rank_entry *rank, unsigned 
 static int resume(struct pool *pool, unsigned rank, const struct path_list *given,
                   struct error *error)
 {
-    AUTO_FREE_TOPOLOGY struct topology *topology = pool_snapshot(pool);
+    assert_locked(&pool->admin_lock);
     AUTO_FREE struct rank_status *status = must_calloc(1, sizeof *status);
+    rank_get_settled_status(pool->ranks[rank], status);
+    AUTO_FREE_TOPOLOGY struct topology *topology = pool_snapshot(pool);
     const struct rank_entry *entry = &topology->ranks[rank];
     uint32_t wanted = 0;
-    rank_get_status(pool->ranks[rank], status);
     for (unsigned i = 0; i < entry->count; i++)
         if (status->members[i].state == MEMBER_FAILED &&
             (given || device_path_is_remote(entry->seats[i].path))) {
@@ -146,5 +147,7 @@ int pool_resume_rank_from(struct pool *pool, const char *rank, const struct path
         return number;
     /* A disk that was pulled and put back a moment ago still has its dead descriptor here. */
     watch_check_devices(pool);
-    return resume(pool, number, paths, error);
+    rank_retry(pool->ranks[number]);
+    int code = resume(pool, number, paths, error);
+    return code ? code : successors_resume(pool, number, paths, error);
 }

@@ -123,9 +123,10 @@ static void deploy(struct pool *pool, unsigned rank, unsigned member)
 
 void spares_deploy(struct pool *pool)
 {
+    assert_locked(&pool->admin_lock);
     AUTO_FREE struct rank_status *status = must_calloc(1, sizeof *status);
     for (unsigned rank = 0; rank < pool->rank_count; rank++) {
-        rank_get_status(pool->ranks[rank], status);
+        rank_get_settled_status(pool->ranks[rank], status);
         for (unsigned i = 0; status->state != RANK_FAILED && i < status->member_count; i++)
             if (status->members[i].state == MEMBER_FAILED)
                 deploy(pool, rank, i);

@@ -5,7 +5,7 @@
 #include "base/memory.h"
 #include "base/random.h"
 
-/* Row 0 is the journal; the ranks, the logs and the spares follow. NULL past the end. */
+/* Row 0 is the journal; the ranks, logs, successors and spares follow. NULL past the end. */
 static const struct seat *seats_of_row(const struct topology *topology, struct seat_cursor *cursor,
                                        unsigned *count)
 {
@@ -29,9 +29,16 @@ static const struct seat *seats_of_row(const struct topology *topology, struct s
         *count = topology->logs[row].count;
         return topology->logs[row].seats;
     }
+    row -= topology->log_count;
+    if (row < topology->successor_count) {
+        cursor->role = ROLE_SUCCESSOR;
+        cursor->group = topology->successors[row].rank;
+        *count = 1;
+        return &topology->successors[row].seat;
+    }
     cursor->role = ROLE_SPARE;
     *count = topology->spare_count;
-    return row == topology->log_count ? topology->spares : NULL;
+    return row == topology->successor_count ? topology->spares : NULL;
 }
 
 bool topology_next_seat(const struct topology *topology, struct seat_cursor *cursor)
@@ -65,6 +72,15 @@ bool topology_is_current_member(const struct topology *topology, const struct se
 bool rank_entry_is_redundant(const struct rank_entry *rank)
 {
     return rank->level != RAID_JBOD && rank->level != RAID_0;
+}
+
+struct successor *topology_successor(const struct topology *topology, unsigned rank,
+                                     unsigned member)
+{
+    for (unsigned i = 0; i < topology->successor_count; i++)
+        if (topology->successors[i].rank == rank && topology->successors[i].member == member)
+            return (struct successor *)&topology->successors[i];
+    return NULL;
 }
 
 void topology_unseat_spare(struct topology *topology, uint64_t id)

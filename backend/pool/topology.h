@@ -20,7 +20,7 @@ struct seat {
     uint64_t id; /* random; names the device in its own label too */
     uint64_t offset, length;
     uint64_t labelled; /* a generation that the device is known to have taken */
-    bool failed;       /* a stale journal mirror; a rank keeps its members' states in its record */
+    bool failed;       /* a stale mirror or successor; members' states are in their rank's record */
     char path[PATH_BYTES];
 };
 
@@ -32,6 +32,12 @@ struct rank_entry {
     struct rank_record record;
     unsigned count;
     struct seat seats[RAID_MEMBERS_MAX];
+};
+
+/* A device that is to take a member's seat. How far it has come is in the rank's record. */
+struct successor {
+    struct seat seat;
+    unsigned rank, member;
 };
 
 struct log_entry {
@@ -58,9 +64,10 @@ struct topology {
     bool journal_live; /* it may hold what the ranks do not */
     uint64_t checkpoint_mark, journal_identity, journal_bytes;
 
-    unsigned mirror_count, spare_count, rank_count, log_count;
+    unsigned mirror_count, spare_count, successor_count, rank_count, log_count;
     struct seat mirrors[JOURNAL_MIRRORS_MAX];
     struct seat spares[POOL_SPARES_MAX];
+    struct successor successors[POOL_SUCCESSORS_MAX];
     struct rank_entry *ranks;
     struct log_entry *logs;
 };
@@ -71,9 +78,10 @@ enum role {
     ROLE_JOURNAL = 2,
     ROLE_LOG = 4, /* may go with ROLE_JOURNAL */
     ROLE_SPARE = 8,
+    ROLE_SUCCESSOR = 16,
 };
 
-/* Walks all seats: the journal's, the ranks', the logs', the spares'. Starts as all zeros. */
+/* Walks all seats: of the journal, ranks, logs, successors and spares. Starts as all zeros. */
 struct seat_cursor {
     struct seat *seat;
     enum role role;
@@ -84,10 +92,14 @@ struct seat_cursor {
 bool topology_next_seat(const struct topology *topology, struct seat_cursor *cursor);
 /* The first seat of the device in one of `roles`. Its `seat` is NULL if there is none. */
 struct seat_cursor topology_find(const struct topology *topology, uint64_t id, unsigned roles);
-#define ANY_ROLE (ROLE_MEMBER | ROLE_JOURNAL | ROLE_LOG | ROLE_SPARE)
+#define RANK_ROLES (ROLE_MEMBER | ROLE_SUCCESSOR) /* `group` is then the number of a rank */
+#define ANY_ROLE (RANK_ROLES | ROLE_JOURNAL | ROLE_LOG | ROLE_SPARE)
 /* The seat is in a rank, and is not recorded as stale. */
 bool topology_is_current_member(const struct topology *topology, const struct seat_cursor *at);
 bool rank_entry_is_redundant(const struct rank_entry *rank);
+/* NULL if the member has none. */
+struct successor *topology_successor(const struct topology *topology, unsigned rank,
+                                     unsigned member);
 /* Does nothing if the device is not a spare. */
 void topology_unseat_spare(struct topology *topology, uint64_t id);
 
@@ -111,6 +123,11 @@ void topology_begin_run(struct topology *topology);
 /* Whether the pool went on in `other` in a way that `truth` knows nothing of. */
 bool topology_has_diverged(const struct topology *truth, const struct topology *other);
 
+/* The label's feature flags. Each is set only while the topology needs it. */
+#define FEATURE_SUCCESSORS 1ULL
+#define KNOWN_FEATURES FEATURE_SUCCESSORS
+
+uint64_t topology_features(const struct topology *topology);
 void topology_encode(const struct topology *topology, struct encoder *encoder);
 /* NULL unless the bytes describe a pool that could exist. */
 struct topology *topology_decode(struct decoder *decoder);

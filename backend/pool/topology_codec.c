@@ -7,17 +7,21 @@
 /* Keeps every sum of offsets and lengths far from overflow. */
 #define SEAT_BYTES_MAX (1ULL << 56)
 
+static void encode_seat(struct encoder *encoder, const struct seat *seat)
+{
+    encode_u64(encoder, seat->id);
+    encode_u64(encoder, seat->offset);
+    encode_u64(encoder, seat->length);
+    encode_u64(encoder, seat->labelled);
+    encode_u8(encoder, seat->failed);
+    encode_text(encoder, seat->path);
+}
+
 static void encode_seats(struct encoder *encoder, const struct seat *seats, unsigned count)
 {
     encode_u16(encoder, count);
-    for (const struct seat *seat = seats; seat < seats + count; seat++) {
-        encode_u64(encoder, seat->id);
-        encode_u64(encoder, seat->offset);
-        encode_u64(encoder, seat->length);
-        encode_u64(encoder, seat->labelled);
-        encode_u8(encoder, seat->failed);
-        encode_text(encoder, seat->path);
-    }
+    for (const struct seat *seat = seats; seat < seats + count; seat++)
+        encode_seat(encoder, seat);
 }
 
 static void encode_rank(struct encoder *encoder, const struct rank_entry *rank)
@@ -52,6 +56,35 @@ static void encode_log(struct encoder *encoder, const struct log_entry *log)
     encode_seats(encoder, log->seats, log->count);
 }
 
+uint64_t topology_features(const struct topology *topology)
+{
+    bool has_kept_blocks = false;
+    for (unsigned i = 0; i < topology->rank_count; i++)
+        for (unsigned hole = 0; hole < topology->ranks[i].record.hole_count; hole++)
+            has_kept_blocks |= topology->ranks[i].record.holes[hole].kept != 0;
+    return topology->successor_count || has_kept_blocks ? FEATURE_SUCCESSORS : 0;
+}
+
+static void encode_successors(struct encoder *encoder, const struct topology *topology)
+{
+    encode_u16(encoder, topology->successor_count);
+    for (unsigned i = 0; i < topology->successor_count; i++) {
+        const struct successor *successor = &topology->successors[i];
+        const struct rank_record *record = &topology->ranks[successor->rank].record;
+        encode_u16(encoder, successor->rank);
+        encode_u8(encoder, successor->member);
+        encode_u64(encoder, record->members[successor->member].copied_bytes);
+        encode_seat(encoder, &successor->seat);
+    }
+    for (unsigned i = 0; i < topology->rank_count; i++) {
+        const struct rank_record *record = &topology->ranks[i].record;
+        for (unsigned hole = 0; hole < record->hole_count; hole++) {
+            encode_u8(encoder, record->holes[hole].of_successor);
+            encode_u16(encoder, record->holes[hole].kept);
+        }
+    }
+}
+
 void topology_encode(const struct topology *topology, struct encoder *encoder)
 {
     encode_bytes(encoder, topology->uuid, sizeof topology->uuid);
@@ -75,6 +108,8 @@ void topology_encode(const struct topology *topology, struct encoder *encoder)
     encode_u16(encoder, topology->log_count);
     for (unsigned i = 0; i < topology->log_count; i++)
         encode_log(encoder, &topology->logs[i]);
+    if (topology_features(topology) & FEATURE_SUCCESSORS)
+        encode_successors(encoder, topology);
 }
 
 static void require(struct decoder *decoder, bool holds)
@@ -102,20 +137,24 @@ static void decode_name(struct decoder *decoder, char *to, size_t size)
         memcpy(to, text, strlen(text) + 1);
 }
 
+static void decode_seat(struct decoder *decoder, struct seat *seat)
+{
+    seat->id = decode_u64(decoder);
+    seat->offset = decode_u64(decoder);
+    seat->length = decode_u64(decoder);
+    seat->labelled = decode_u64(decoder);
+    seat->failed = decode_flag(decoder);
+    decode_name(decoder, seat->path, sizeof seat->path);
+    require(decoder, seat->id && seat->offset >= DATA_OFFSET && seat->length >= MIB &&
+                         (seat->offset | seat->length) < SEAT_BYTES_MAX &&
+                         (seat->offset | seat->length) % SEGMENT_BYTES == 0);
+}
+
 static unsigned decode_seats(struct decoder *decoder, struct seat *seats, unsigned most)
 {
     unsigned count = at_most(decoder, decode_u16(decoder), most);
-    for (struct seat *seat = seats; seat < seats + count; seat++) {
-        seat->id = decode_u64(decoder);
-        seat->offset = decode_u64(decoder);
-        seat->length = decode_u64(decoder);
-        seat->labelled = decode_u64(decoder);
-        seat->failed = decode_flag(decoder);
-        decode_name(decoder, seat->path, sizeof seat->path);
-        require(decoder, seat->id && seat->offset >= DATA_OFFSET && seat->length >= MIB &&
-                             (seat->offset | seat->length) < SEAT_BYTES_MAX &&
-                             (seat->offset | seat->length) % SEGMENT_BYTES == 0);
-    }
+    for (struct seat *seat = seats; seat < seats + count; seat++)
+        decode_seat(decoder, seat);
     return count;
 }
 
@@ -158,6 +197,37 @@ static void decode_log(struct decoder *decoder, struct log_entry *log)
     log->count = decode_seats(decoder, log->seats, RAID_MEMBERS_MAX);
 }
 
+static void decode_successors(struct decoder *decoder, struct topology *topology)
+{
+    for (unsigned left = at_most(decoder, decode_u16(decoder), POOL_SUCCESSORS_MAX);
+         left && !decoder->failed; left--) {
+        struct successor *successor = &topology->successors[topology->successor_count++];
+        successor->rank = at_most(decoder, decode_u16(decoder), topology->rank_count - 1);
+        struct rank_entry *rank = &topology->ranks[successor->rank];
+        unsigned member = successor->member = at_most(decoder, decode_u8(decoder), rank->count - 1);
+        rank->record.members[member].copied_bytes = decode_u64(decoder);
+        decode_seat(decoder, &successor->seat);
+        require(decoder,
+                rank->record.members[member].successor == SUCCESSOR_NONE &&
+                    successor->seat.offset == rank->seats[member].offset &&
+                    successor->seat.length == rank->seats[member].length &&
+                    (successor->seat.failed || rank->record.members[member].state == MEMBER_OK));
+        rank->record.members[member].successor =
+            successor->seat.failed ? SUCCESSOR_FAILED : SUCCESSOR_COPYING;
+    }
+    for (unsigned i = 0; i < topology->rank_count; i++) {
+        struct rank_record *record = &topology->ranks[i].record;
+        for (struct rank_hole *hole = record->holes; hole < record->holes + record->hole_count;
+             hole++) {
+            hole->of_successor = decode_flag(decoder);
+            hole->kept = decode_u16(decoder);
+            require(decoder, !hole->of_successor ||
+                                 record->members[hole->member].successor == SUCCESSOR_COPYING);
+        }
+    }
+    require(decoder, topology_features(topology) & FEATURE_SUCCESSORS);
+}
+
 /* Only a journal mirror may have a second seat, in one log. */
 static bool seats_are_distinct(const struct topology *topology)
 {
@@ -193,6 +263,8 @@ struct topology *topology_decode(struct decoder *decoder)
     for (unsigned left = at_most(decoder, decode_u16(decoder), POOL_LOGS_MAX);
          left && !decoder->failed; left--)
         decode_log(decoder, topology_add_log(topology));
+    if (decoder->left && !decoder->failed && topology->rank_count)
+        decode_successors(decoder, topology);
 
     require(decoder, topology->mirror_count && topology->rank_count && decoder->left == 0 &&
                          topology->journal_bytes >= JOURNAL_BYTES_MIN);

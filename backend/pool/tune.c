@@ -66,9 +66,10 @@ void disks_tune(struct pool *pool)
         struct seat_cursor at = topology_find(topology, disk->id, ANY_ROLE);
         if (!at.seat)
             continue;
-        const struct rank_entry *rank = at.role == ROLE_MEMBER ? &topology->ranks[at.group] : NULL;
-        bool is_sole_copy = rank ? !rank_entry_is_redundant(rank)
-                                 : at.role == ROLE_JOURNAL && whole == 1U << at.position;
+        const struct rank_entry *rank = at.role & RANK_ROLES ? &topology->ranks[at.group] : NULL;
+        bool is_sole_copy = at.role == ROLE_MEMBER
+                                ? !rank_entry_is_redundant(rank)
+                                : at.role == ROLE_JOURNAL && whole == 1U << at.position;
         device_set_timeout(disk->device, is_sole_copy ? 0 : pool->timeout_ms);
         device_supervise(disk->device,
                          &(struct device_supervision){pool->timeout_ms, may_give_up, disk});

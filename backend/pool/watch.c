@@ -41,7 +41,7 @@ static bool may_sleep(const struct topology *topology, const struct seat_cursor 
     /* The system cannot say what lies beneath these, so their role must. */
     if (device_is_file(device) || device_is_remote(device))
         return at->role == ROLE_SPARE ||
-               (at->role == ROLE_MEMBER && topology->ranks[at->group].rotational);
+               (at->role & RANK_ROLES && topology->ranks[at->group].rotational);
     return device_seems_rotational(device);
 }
 
@@ -68,7 +68,7 @@ static void conclude(struct pool *pool, struct sightings *seen)
     for (const struct sighting *one = seen->all; one < seen->all + seen->count; one++) {
         struct disk *disk = one->disk;
         if (device_is_broken(disk->device)) {
-            if (one->role == ROLE_MEMBER && one->group < pool->rank_count)
+            if (one->role & RANK_ROLES && one->group < pool->rank_count)
                 rank_drop_broken_members(pool->ranks[one->group]);
             else if (one->role == ROLE_JOURNAL)
                 journal_area_drop_broken(pool->area);
@@ -155,7 +155,7 @@ void watch_verify_labels(struct pool *pool, unsigned rank)
 {
     struct sightings seen = pin_disks(pool);
     for (const struct sighting *one = seen.all; one < seen.all + seen.count; one++)
-        if (ask_system(one->disk) && (one->role != ROLE_MEMBER || one->group == rank))
+        if (ask_system(one->disk) && (!(one->role & RANK_ROLES) || one->group == rank))
             start_probe(pool, one);
 
     uint64_t deadline_ns = clock_now_ns() + min_u64(pool->timeout_ms, SPIN_UP_MS) * NS_PER_MS;

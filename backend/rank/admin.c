@@ -8,46 +8,26 @@
 void rank_release_member(struct rank *rank, unsigned member)
 {
     SCOPED_LOCK(&rank->lock);
-    assert(member_at(rank, member)->away);
-    while (member_at(rank, member)->users > 0)
-        condition_wait(&rank->changed, &rank->lock);
-    member_at(rank, member)->region.device = NULL;
+    member_detach(rank, member_at(rank, member));
 }
 
 static int check_removal(struct rank *rank, unsigned member, struct error *error)
 {
     SCOPED_LOCK(&rank->lock);
-    const char *path = member_at(rank, member)->path;
-    if (!layout_is_redundant(&rank->layout))
-        return error_set(
-            error, EINVAL,
-            "rank %s is %s and has no redundancy, so %s holds the only copy of its data",
-            rank->name, raid_name(rank->layout.level), path);
+    if (rank->failed && !layout_is_redundant(&rank->layout))
+        return error_set(error, EINVAL,
+                         "rank %s is %s and has no redundancy, so nothing can be rebuilt; bring "
+                         "its members back and use 'rank resume %s' first",
+                         rank->name, raid_name(rank->layout.level), rank->name);
     if (rank->failed)
         return error_set(error, EIO,
                          "rank %s has failed and cannot rebuild anything; bring its members back "
                          "and use 'rank resume %s' first",
                          rank->name, rank->name);
-    uint32_t lacking = members_lacking(rank);
-    if (!layout_survives(&rank->layout, lacking | 1U << member))
-        return error_set(
-            error, EBUSY,
-            "%s holds the last good copy of data in rank %s; replace the failed member "
-            "or let the rebuild end first",
-            path, rank->name);
-    if (lacking >> member & 1)
-        return 0;
-    if (rank->record.needs_resync)
-        return error_set(error, EBUSY, "rank %s needs %s until its resync has ended; use 'wait'",
-                         rank->name, path);
-    for (unsigned i = 0; i < rank->record.hole_count; i++)
-        if (!layout_survives(&rank->layout,
-                             lacking | 1U << member | 1U << rank->record.holes[i].member))
-            return error_set(error, EBUSY,
-                             "%s holds the last good copy of rows that an earlier rebuild of rank "
-                             "%s could not complete; write over or trim the unreadable data, then "
-                             "use 'rank scrub'",
-                             path, rank->name);
+    /* A whole member gets a successor instead, so the rank never loses redundancy here. */
+    if (!(members_lacking(rank) >> member & 1))
+        return error_set(error, EAGAIN, "%s has become whole meanwhile; try again",
+                         member_at(rank, member)->path);
     return 0;
 }
 
@@ -62,6 +42,7 @@ static int remove_member(struct rank *rank, unsigned member, struct error *error
     if (result)
         return result;
     struct rank_record record = rank->record;
+    assert(record.members[member].successor == SUCCESSOR_NONE);
     record.members[member].state = MEMBER_FAILED;
     result = members_commit(rank, &record);
     return result ? fail_to_record(rank, result, error) : 0;
@@ -78,13 +59,6 @@ int rank_remove_member(struct rank *rank, unsigned member, struct error *error)
     return result;
 }
 
-static void restart_tasks(struct rank *rank)
-{
-    rank->progress.rebuild_stalled = false;
-    members_refresh(rank);
-    rank_task_changed(rank);
-}
-
 static int install_member(struct rank *rank, unsigned number, const struct device_region *region,
                           const char *path)
 {
@@ -93,8 +67,7 @@ static int install_member(struct rank *rank, unsigned number, const struct devic
     assert(record.members[number].state == MEMBER_FAILED);
     record.members[number].state = MEMBER_REBUILDING;
     record.members[number].rebuilt_bytes = 0;
-    for (unsigned i = record.hole_count; i-- > 0;)
-        record_remove_hole(&record, number, record.holes[i].row);
+    record_remove_holes(&record, number, false);
     /* Whatever the labels say after a failure, the old device's history no longer applies. */
     {
         SCOPED_LOCK(&rank->lock);
@@ -106,8 +79,10 @@ static int install_member(struct rank *rank, unsigned number, const struct devic
     if (result)
         return result;
     SCOPED_LOCK(&rank->lock);
-    member_attach(rank, number, region, path);
-    restart_tasks(rank);
+    member_at(rank, number)->read_errors = member_at(rank, number)->repaired_bytes = 0;
+    member_attach(rank, member_at(rank, number), region, path);
+    members_refresh(rank);
+    rank_restart_tasks(rank);
     return 0;
 }
 
@@ -141,10 +116,11 @@ static int take_back(struct rank *rank, const struct device_region *regions,
     for (unsigned i = 0; i < rank->layout.members; i++) {
         if (regions[i].device) {
             assert(member_at(rank, i)->away);
-            member_attach(rank, i, &regions[i], paths[i]);
+            member_attach(rank, member_at(rank, i), &regions[i], paths[i]);
         }
     }
-    restart_tasks(rank);
+    members_refresh(rank);
+    rank_restart_tasks(rank);
     return 0;
 }
 
@@ -188,6 +164,13 @@ int rank_resume(struct rank *rank, const struct device_region *regions, const ch
     return result;
 }
 
+void rank_retry(struct rank *rank)
+{
+    SCOPED_LOCK(&rank->lock);
+    if (rank->progress.rebuild_stalled || rank->progress.copy_stalled)
+        rank_restart_tasks(rank);
+}
+
 int rank_scrub(struct rank *rank, struct error *error)
 {
     struct rank_progress *progress = &rank->progress;
@@ -197,6 +180,10 @@ int rank_scrub(struct rank *rank, struct error *error)
                          rank->name);
     if (progress->scrub_wanted)
         return 0;
+    if (rank_due_task(rank) == RANK_TASK_NONE) {
+        rank_task_changed(rank);
+        progress->done_bytes = progress->total_bytes = 0;
+    }
     progress->scrub_wanted = true;
     progress->scrub_row = progress->scrub_mismatches = progress->scrub_unreadable_bytes = 0;
     condition_broadcast(&rank->changed);

@@ -1,6 +1,21 @@
 /* Writes down who is away, which must be done before a write that missed them counts. */
 #include "backend/rank/internal.h"
 
+static void note_drop(const struct rank *rank, struct rank_record *record, unsigned number)
+{
+    bool successor_is_away = successor_at(rank, number)->away;
+    if (successor_is_away && record->members[number].successor == SUCCESSOR_COPYING) {
+        record->members[number].successor = SUCCESSOR_FAILED;
+        record_remove_holes(record, number, true);
+    }
+    if (!member_at(rank, number)->away)
+        return;
+    if (successor_is_away)
+        record->members[number].state = MEMBER_FAILED;
+    else
+        record_hand_over(record, number, MEMBER_REBUILDING);
+}
+
 int members_record_drops(struct rank *rank)
 {
     {
@@ -22,8 +37,7 @@ int members_record_drops(struct rank *rank)
         if (!members_have_unrecorded(rank))
             return 0;
         for (unsigned i = 0; i < rank->layout.members; i++)
-            if (member_at(rank, i)->away)
-                record.members[i].state = MEMBER_FAILED;
+            note_drop(rank, &record, i);
     }
     return members_commit(rank, &record);
 }

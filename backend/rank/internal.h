@@ -19,7 +19,7 @@
 #include <stdatomic.h>
 
 #include "backend/rank/admin.h"
-#include "backend/rank/layout.h"
+#include "backend/rank/masks.h"
 #include "backend/rank/parity.h"
 #include "backend/rank/range_lock.h"
 
@@ -30,6 +30,7 @@
 struct window;
 struct workers;
 
+/* A device in a member's place, or one that is to succeed it there. */
 struct member {
     /* Changes only while the member is away and has no users. */
     struct device_region region;
@@ -40,8 +41,10 @@ struct member {
     _Atomic uint64_t head; /* where its last I/O ended */
     _Atomic uint64_t read_errors, repaired_bytes;
 
-    /* Under rank->lock. A rebuild must copy the rows in `missed`, and all from `tracked_rows`. */
+    /* Under rank->lock. */
     char path[PATH_BYTES];
+    bool failed_in_rebuild;
+    /* A rebuild must copy the rows in `missed`, and all from `tracked_rows`. */
     uint64_t tracked_rows;
     uint64_t *missed; /* or NULL */
 };
@@ -55,11 +58,13 @@ struct rank_counters {
 /* Under rank->lock. */
 struct rank_progress {
     bool started, stopping;
-    bool rebuild_stalled, scrub_wanted;
+    bool rebuild_stalled, copy_stalled, scrub_wanted;
     uint64_t epoch; /* rises when the work to do has changed */
     uint64_t resync_row, scrub_row, scrub_mismatches, scrub_unreadable_bytes;
-    enum rank_task measured; /* the task that the next three describe */
-    uint64_t done_bytes, total_bytes, began_ns;
+    enum rank_task
+        measured; /* the task that the next four describe; none if they are out of date */
+    uint64_t done_bytes, total_bytes;
+    uint64_t began_bytes, began_ns; /* when it was measured */
     struct thread thread;
 };
 
@@ -74,12 +79,18 @@ struct rank {
     struct stripe_log *log;
     struct workers *readers; /* for reads that need redundancy */
 
-    struct member members[RAID_MEMBERS_MAX];
+    /*
+     * Each place has a member and room for its successor; `swapped` has a bit for each place, which
+     * says which is which. Writes go to both, so they need not care when that changes.
+     */
+    struct member places[RAID_MEMBERS_MAX][2];
+    _Atomic uint32_t swapped;               /* changes under both mutexes */
     _Atomic uint64_t *used;                 /* a bit for each unit */
     _Atomic uint64_t streams[RANK_STREAMS]; /* where recent mirror reads ended, and on which copy */
     _Atomic uint64_t bounce_bytes;
     _Atomic unsigned sector_size;
-    _Atomic bool failed, has_holes, needs_resync; /* follow what rank->lock guards */
+    _Atomic bool failed, has_holes, has_successors,
+        needs_resync; /* follow what rank->lock guards */
     struct rank_counters counters;
 
     struct range_lock claims, window_use, flux;
@@ -103,19 +114,44 @@ uint64_t rank_unit_count(const struct rank *rank);
 bool rank_unit_is_used(const struct rank *rank, uint64_t unit);
 /* The first row from `row` on with a unit in use, or the number of rows. */
 uint64_t rank_next_used_row(const struct rank *rank, uint64_t row);
+/* How much of one member is in use in the rows [first, end), on average. */
+uint64_t rank_used_member_bytes(const struct rank *rank, uint64_t first, uint64_t end);
 
 /* progress.c */
 
-/* The most urgent work that can run. The caller holds rank->lock, as for the next one. */
+/* The caller holds rank->lock, for all but the last. */
+
+/* The members that a rebuild, or a replacement, can work on now. */
+uint32_t rank_task_targets(const struct rank *rank, enum rank_task task);
+/* The most urgent work that can run. */
 enum rank_task rank_due_task(const struct rank *rank);
 void rank_task_changed(struct rank *rank);
-void rank_notify(struct rank *rank, enum rank_event event, unsigned member);
+/* There is new work to do, or another try. */
+void rank_restart_tasks(struct rank *rank);
+void rank_notify(struct rank *rank, enum rank_event event, const struct device *device);
+
+/* holes.c: plain data. */
+
+/* NULL if there is none. */
+struct rank_hole *record_find_hole(const struct rank_record *record, unsigned member,
+                                   bool of_successor, uint64_t row);
+/* Moves the last hole to its place. */
+void record_remove_hole(struct rank_record *record, struct rank_hole *hole);
+void record_remove_holes(struct rank_record *record, unsigned member, bool of_successor);
+/* Puts the successor in the member's place, with its holes and as far as it has come. */
+void record_hand_over(struct rank_record *record, unsigned member, enum member_state state);
 
 /* members.c */
 
 static inline struct member *member_at(const struct rank *rank, unsigned number)
 {
-    return (struct member *)&rank->members[number];
+    return (struct member *)&rank->places[number][rank->swapped >> number & 1];
+}
+
+/* It is away unless a copy to it is under way. */
+static inline struct member *successor_at(const struct rank *rank, unsigned number)
+{
+    return (struct member *)&rank->places[number][~rank->swapped >> number & 1];
 }
 
 static inline bool member_is_current(const struct rank *rank, unsigned member, uint64_t row)
@@ -123,11 +159,22 @@ static inline bool member_is_current(const struct rank *rank, unsigned member, u
     return row < member_at(rank, member)->current_rows;
 }
 
-/* Whether its strip in that row may be read. */
-bool member_holds(struct rank *rank, unsigned member, uint64_t row);
-void member_drop(struct rank *rank, unsigned member, const char *what, int error);
+/* The blocks of its strip in that row that lie in no hole. */
+block_mask member_kept_blocks(struct rank *rank, unsigned member, uint64_t row);
+/* The blocks of that strip that may be read. */
+block_mask member_held_blocks(struct rank *rank, unsigned member, uint64_t row);
+
+static inline bool member_holds(struct rank *rank, unsigned member, uint64_t row)
+{
+    return member_held_blocks(rank, member, row) == ALL_BLOCKS;
+}
+
+/* The caller counts as one of its users. */
+void member_drop(struct rank *rank, struct member *member, const char *what, int error);
+/* Waits until a member that is away has no users, and forgets its device. Needs rank->lock. */
+void member_detach(struct rank *rank, struct member *member);
 /* Gives a member its device, or none. The caller holds rank->lock, as for the next two. */
-void member_attach(struct rank *rank, unsigned number, const struct device_region *region,
+void member_attach(struct rank *rank, struct member *member, const struct device_region *region,
                    const char *path);
 /* Members that are away or not whole. */
 uint32_t members_lacking(const struct rank *rank);
@@ -137,12 +184,11 @@ void members_refresh(struct rank *rank);
 int members_commit(struct rank *rank, const struct rank_record *record);
 /* The same without telling the labels, for changes that may be lost. */
 void members_amend(struct rank *rank, const struct rank_record *record);
-/* Whether some member is away but not yet recorded as failed. The caller holds rank->lock. */
+/* Whether a member or successor is away but not yet recorded as failed. The caller holds
+ * rank->lock. */
 bool members_have_unrecorded(const struct rank *rank);
 /* To be called after rows were written and flushed: remembers who did not get them. */
 void members_note_missed(struct rank *rank, uint64_t first_row, uint64_t count);
-bool record_has_hole(const struct rank_record *record, unsigned member, uint64_t row);
-void record_remove_hole(struct rank_record *record, unsigned member, uint64_t row);
 int fail_to_record(const struct rank *rank, int result, struct error *error);
 
 /* member_io.c */
@@ -151,10 +197,16 @@ struct member_io {
     struct device_io io; /* `offset` counts from the start of the member's data area */
     struct rank *rank;
     unsigned member;
+    bool skips_member; /* a write for its successor alone */
     struct completion completion;
+
+    struct member *target; /* member_submit()'s own */
 };
 
-/* Gives -ENODEV, perhaps at once, if the member is away. A failed write or flush drops it. */
+/*
+ * Gives -ENODEV, perhaps at once, if the member is away. A write or flush goes to its successor
+ * too, and drops whichever fails it; the result is the member's.
+ */
 void member_submit(struct member_io *io);
 /* The blocking form. */
 int member_transfer(struct rank *rank, unsigned member, enum io_kind kind, uint64_t offset,
@@ -164,7 +216,8 @@ void members_flush(struct rank *rank, uint32_t members);
 
 /* drops.c */
 
-/* Records the members that are away as failed. -EIO if the rank is failed. */
+/* Records those that are away as failed, or lets their successors take over. -EIO if the rank is
+ * failed. */
 int members_record_drops(struct rank *rank);
 
 /* recover.c */

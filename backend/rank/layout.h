@@ -45,6 +45,18 @@ static inline uint64_t layout_member_offset(const struct layout *layout, uint64_
     return (row - layout->first_rows[member]) * STRIP_BYTES;
 }
 
+/* The row after the member's last. */
+static inline uint64_t layout_end_row(const struct layout *layout, unsigned member)
+{
+    bool is_followed = layout->level == RAID_JBOD && member + 1 < layout->members;
+    return is_followed ? layout->first_rows[member + 1] : layout->rows;
+}
+
+static inline unsigned layout_member_column(const struct layout *layout, unsigned member)
+{
+    return layout->level == RAID_JBOD ? 0 : member;
+}
+
 static inline uint64_t layout_row_bytes(const struct layout *layout)
 {
     return (uint64_t)layout->data_lanes * STRIP_BYTES;

@@ -1,5 +1,8 @@
 /* I/O to one member, which counts as its user meanwhile so that the device cannot be closed. */
+#include <assert.h>
+
 #include "backend/rank/internal.h"
+#include "base/memory.h"
 
 static void leave_member(struct rank *rank, struct member *member)
 {
@@ -9,51 +12,106 @@ static void leave_member(struct rank *rank, struct member *member)
     }
 }
 
+/* False if it is away. If not, its device stays open until leave_member(). */
+static bool enter_member(struct rank *rank, struct member *member)
+{
+    member->users++;
+    if (!member->away)
+        return true;
+    leave_member(rank, member);
+    return false;
+}
+
 static void on_device_done(struct completion *completion)
 {
     struct device_io *device_io = device_io_of(completion);
     struct member_io *io = container_of(device_io, struct member_io, io);
-    struct member *member = member_at(io->rank, io->member);
+    struct member *member = io->target;
     int error = completion->error;
     device_io->offset -= member->region.offset;
     if (error && device_io->kind == IO_READ)
         counter_add(&member->read_errors, 1);
     if (error && device_io->kind != IO_READ)
-        member_drop(io->rank, io->member, device_io->kind == IO_WRITE ? "write" : "flush", error);
+        member_drop(io->rank, member, device_io->kind == IO_WRITE ? "write" : "flush", error);
     else if (error && device_is_broken(member->region.device))
-        member_drop(io->rank, io->member, "read", error);
+        member_drop(io->rank, member, "read", error);
     leave_member(io->rank, member);
     completion_finish(&io->completion, error);
 }
 
 void rank_drop_broken_members(struct rank *rank)
 {
-    for (unsigned i = 0; i < rank->layout.members; i++) {
-        struct member *member = member_at(rank, i);
-        member->users++;
-        if (!member->away && device_is_broken(member->region.device))
-            member_drop(rank, i, "check", -ENODEV);
+    for (unsigned i = 0; i < 2 * rank->layout.members; i++) {
+        struct member *member = &rank->places[i / 2][i % 2];
+        if (!enter_member(rank, member))
+            continue;
+        if (device_is_broken(member->region.device))
+            member_drop(rank, member, "check", -ENODEV);
         leave_member(rank, member);
     }
 }
 
-void member_submit(struct member_io *io)
+static void submit_to(struct member *member, struct member_io *io)
 {
-    struct member *member = member_at(io->rank, io->member);
+    if (!enter_member(io->rank, member)) {
+        completion_finish(&io->completion, -ENODEV);
+        return;
+    }
     uint64_t end = io->io.offset + io->io.length;
-    member->users++;
-    /* The second test is for a reader that chose this member just before it was replaced. */
-    if (member->away ||
-        (io->io.kind == IO_READ && (end - 1) / STRIP_BYTES >= member->current_rows)) {
+    uint64_t last_row = io->rank->layout.first_rows[io->member] + (end - 1) / STRIP_BYTES;
+    /* The reader chose this member just before it was replaced. */
+    if (io->io.kind == IO_READ && last_row >= member->current_rows) {
         leave_member(io->rank, member);
         completion_finish(&io->completion, -ENODEV);
         return;
     }
     if (io->io.kind != IO_FLUSH)
         atomic_store_explicit(&member->head, end, memory_order_relaxed);
+    io->target = member;
     io->io.offset += member->region.offset;
     io->io.completion.done = on_device_done;
     device_submit(member->region.device, &io->io);
+}
+
+/* A write or flush on its way to a member and to its successor. */
+struct twin_io {
+    struct member_io *caller;
+    struct member_io to_member, to_successor;
+    _Atomic unsigned pending;
+};
+
+static void on_twin_done(struct completion *completion)
+{
+    struct twin_io *twin = completion->context;
+    if (--twin->pending > 0)
+        return;
+    struct member_io *caller = twin->caller;
+    int error = twin->to_member.completion.error;
+    free(twin);
+    completion_finish(&caller->completion, error);
+}
+
+void member_submit(struct member_io *io)
+{
+    assert(io->member < io->rank->layout.members);
+    assert(!io->skips_member || io->io.kind == IO_WRITE);
+    /* The two may swap at any time, so which is which is read only once. */
+    struct member *place = io->rank->places[io->member], *member = member_at(io->rank, io->member);
+    struct member *successor = member == place ? place + 1 : place;
+    if (io->skips_member) {
+        submit_to(successor, io);
+    } else if (io->io.kind == IO_READ || successor->away) {
+        submit_to(member, io);
+    } else {
+        struct twin_io *twin = must_calloc(1, sizeof *twin);
+        twin->caller = io;
+        twin->pending = 2;
+        twin->to_member = *io;
+        twin->to_member.completion = (struct completion){.done = on_twin_done, .context = twin};
+        twin->to_successor = twin->to_member;
+        submit_to(member, &twin->to_member);
+        submit_to(successor, &twin->to_successor);
+    }
 }
 
 int member_transfer(struct rank *rank, unsigned member, enum io_kind kind, uint64_t offset,

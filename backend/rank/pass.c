@@ -1,5 +1,6 @@
 #include "backend/rank/pass.h"
 
+#include <assert.h>
 #include <inttypes.h>
 
 #include "backend/rank/reconcile.h"
@@ -11,54 +12,66 @@
 struct pass {
     struct rank *rank;
     enum rank_task task;
-    uint32_t targets; /* the members being rebuilt */
+    uint32_t targets; /* the members being rebuilt, or whose successors are being filled */
     uint64_t first_row, next_row;
     uint64_t done_row; /* all before it have been dealt with */
-    uint64_t visited_rows, mismatches, unreadable_bytes;
+    uint64_t mismatches, unreadable_bytes;
     uint32_t written;
     bool stalled;
-    /* Only its holes count. Nobody else changes those while all rows are claimed. */
-    struct rank_record holes;
+    /* The record as the step found it, with the holes as the step leaves them. */
+    struct rank_record record;
 };
+
+static bool fills_members(const struct pass *pass)
+{
+    return pass->task == RANK_TASK_REBUILD || pass->task == RANK_TASK_REPLACE;
+}
+
+static struct member *target_at(const struct pass *pass, unsigned number)
+{
+    return pass->task == RANK_TASK_REPLACE ? successor_at(pass->rank, number)
+                                           : member_at(pass->rank, number);
+}
 
 static void pass_init(struct pass *pass, struct rank *rank, enum rank_task task)
 {
+    assert(task != RANK_TASK_NONE);
     SCOPED_LOCK(&rank->lock);
-    *pass = (struct pass){.rank = rank, .task = task, .holes = rank->record};
-    uint64_t row = task == RANK_TASK_SCRUB ? rank->progress.scrub_row : rank->progress.resync_row;
-    if (task == RANK_TASK_REBUILD) {
-        row = rank->layout.rows;
-        for (unsigned i = 0; i < rank->layout.members; i++) {
-            if (rank->record.members[i].state == MEMBER_REBUILDING && !member_at(rank, i)->away) {
-                pass->targets |= 1U << i;
-                row = min_u64(row, member_at(rank, i)->current_rows);
-            }
-        }
-    }
+    *pass = (struct pass){.rank = rank,
+                          .task = task,
+                          .targets = rank_task_targets(rank, task),
+                          .record = rank->record};
+    uint64_t row = task == RANK_TASK_SCRUB    ? rank->progress.scrub_row
+                   : task == RANK_TASK_RESYNC ? rank->progress.resync_row
+                                              : rank->layout.rows;
+    for (unsigned i = 0; i < rank->layout.members; i++)
+        if (pass->targets >> i & 1)
+            row = min_u64(row, target_at(pass, i)->current_rows);
     pass->first_row = pass->next_row = pass->done_row = row;
 }
 
-/* The first row from `row` on that any of the members is behind in. */
-static uint64_t next_row_behind(struct rank *rank, uint32_t members, uint64_t row)
+/* The first row from `row` on that any target is behind in. */
+static uint64_t next_row_behind(const struct pass *pass, uint64_t row)
 {
-    uint64_t next = rank->layout.rows;
-    SCOPED_LOCK(&rank->lock);
-    for (unsigned i = 0; i < rank->layout.members; i++) {
-        const struct member *member = member_at(rank, i);
-        if (!(members >> i & 1))
+    const struct layout *layout = &pass->rank->layout;
+    uint64_t next = layout->rows;
+    SCOPED_LOCK(&pass->rank->lock);
+    for (unsigned i = 0; i < layout->members; i++) {
+        const struct member *member = target_at(pass, i);
+        uint64_t from = max_u64(max_u64(row, layout->first_rows[i]), member->current_rows);
+        if (!(pass->targets >> i & 1) || from >= layout_end_row(layout, i))
             continue;
-        uint64_t from = max_u64(row, member->current_rows);
         uint64_t end = min_u64(next, max_u64(from, member->tracked_rows));
         next = member->missed && from < end ? bits_find(member->missed, from, end, true) : end;
     }
     return next;
 }
 
-static bool is_behind(struct rank *rank, unsigned number, uint64_t row)
+static bool is_behind(const struct pass *pass, unsigned number, uint64_t row)
 {
-    const struct member *member = member_at(rank, number);
-    SCOPED_LOCK(&rank->lock);
-    return row >= member->current_rows &&
+    const struct member *member = target_at(pass, number);
+    SCOPED_LOCK(&pass->rank->lock);
+    return pass->targets >> number & 1 && row >= member->current_rows &&
            (row >= member->tracked_rows || (member->missed && bits_test(member->missed, row)));
 }
 
@@ -68,26 +81,37 @@ static bool seek_row(struct pass *pass)
     struct rank *rank = pass->rank;
     for (;;) {
         uint64_t used = rank_next_used_row(rank, pass->next_row);
-        bool is_rebuild = pass->task == RANK_TASK_REBUILD;
-        pass->next_row = is_rebuild ? next_row_behind(rank, pass->targets, used) : used;
+        pass->next_row = fills_members(pass) ? next_row_behind(pass, used) : used;
         if (pass->next_row == used)
             return used < rank->layout.rows;
     }
 }
 
-uint64_t pass_measure(struct rank *rank, enum rank_task task)
+/* The part of the task's work that lies in the rows [first, end), in bytes of one member. */
+static uint64_t work_in(const struct pass *pass, uint64_t first, uint64_t end)
+{
+    const struct layout *layout = &pass->rank->layout;
+    if (pass->targets) {
+        first = max_u64(first, layout->first_rows[mask_first(pass->targets)]);
+        end = min_u64(end, layout_end_row(layout, mask_last(pass->targets)));
+    }
+    return rank_used_member_bytes(pass->rank, first, end);
+}
+
+struct pass_measure pass_measure(struct rank *rank, enum rank_task task)
 {
     struct pass pass;
-    uint64_t rows = 0;
-    for (pass_init(&pass, rank, task); seek_row(&pass); pass.next_row++)
-        rows++;
-    return rows * STRIP_BYTES;
+    pass_init(&pass, rank, task);
+    uint64_t done_bytes = work_in(&pass, 0, pass.first_row);
+    return (struct pass_measure){done_bytes,
+                                 done_bytes + work_in(&pass, pass.first_row, rank->layout.rows)};
 }
 
 static void start_window(struct pass *pass, struct window *window, uint64_t deadline_ns)
 {
     struct rank *rank = pass->rank;
     window_reset(window, IO_REBUILD, 0);
+    window->skips_members = pass->task == RANK_TASK_REPLACE;
     if (pass->next_row > pass->first_row && clock_now_ns() >= deadline_ns)
         return;
     for (; window->count < window->capacity && seek_row(pass); pass->next_row++) {
@@ -95,31 +119,35 @@ static void start_window(struct pass *pass, struct window *window, uint64_t dead
         unsigned index = window_add_row(window, row);
         for (unsigned column = 0; column < rank->layout.columns; column++)
             if (rank_unit_is_used(rank, layout_unit(&rank->layout, row, column)) &&
-                (pass->task != RANK_TASK_REBUILD ||
-                 (pass->targets >> column & 1 && is_behind(rank, column, row))))
+                (!fills_members(pass) ||
+                 is_behind(pass, layout_member(&rank->layout, row, column), row)))
                 window_strip(window, index, column)->needed = ALL_BLOCKS;
     }
     window_start_reads(window);
 }
 
-/* Writes a strip that its member lacked. False if it cannot, and there is no room to note that. */
+/* Writes what could be had of a strip. False if that is not all, and there is no room to note so.
+ */
 static bool fill_strip(struct pass *pass, struct strip *strip, unsigned member, uint64_t row)
 {
     struct rank *rank = pass->rank;
-    struct rank_record *holes = &pass->holes;
-    record_remove_hole(holes, member, row);
-    if (strip->valid == ALL_BLOCKS) {
-        strip->changed = ALL_SECTORS;
-        counter_add(&rank->counters.rebuilt_bytes, STRIP_BYTES);
-        return true;
+    struct rank_record *record = &pass->record;
+    bool of_successor = pass->task == RANK_TASK_REPLACE;
+    struct rank_hole *old = record_find_hole(record, member, of_successor, row);
+    if (old)
+        record_remove_hole(record, old);
+    if (strip->valid != ALL_BLOCKS) {
+        if (record->hole_count == RANK_HOLES_MAX)
+            return false;
+        record->holes[record->hole_count++] = (struct rank_hole){
+            .row = row, .member = member, .of_successor = of_successor, .kept = strip->valid};
+        log_limited(LOG_LEVEL_ERROR,
+                    "rank %s: part of row %" PRIu64 " of member %u can be neither read nor "
+                    "reconstructed; reads of what is lost will fail until it is written again",
+                    rank->name, row, member);
     }
-    if (holes->hole_count == RANK_HOLES_MAX)
-        return false;
-    holes->holes[holes->hole_count++] = (struct rank_hole){.row = row, .member = member};
-    log_limited(LOG_LEVEL_ERROR,
-                "rank %s: cannot rebuild row %" PRIu64 " of member %u, because another member is "
-                "unreadable there; reads of what is lost will fail until it is written again",
-                rank->name, row, member);
+    strip->changed = sectors_of_blocks(strip->valid);
+    counter_add(&rank->counters.rebuilt_bytes, __builtin_popcount(strip->valid) * BLOCK_BYTES);
     return true;
 }
 
@@ -127,18 +155,18 @@ static bool visit_row(struct pass *pass, struct window *window, unsigned index)
 {
     struct rank *rank = pass->rank;
     uint64_t row = window->rows[index];
-    if (pass->task != RANK_TASK_REBUILD && layout_is_redundant(&rank->layout))
+    if (!fills_members(pass) && layout_is_redundant(&rank->layout))
         pass->mismatches += reconcile_row(window, index, pass->task == RANK_TASK_SCRUB);
     for (unsigned column = 0; column < rank->layout.columns; column++) {
         struct strip *strip = window_strip(window, index, column);
         unsigned member = layout_member(&rank->layout, row, column);
         pass->unreadable_bytes +=
             __builtin_popcount(strip->unreadable & ~strip->valid) * BLOCK_BYTES;
-        if (!strip->needed || member_at(rank, member)->away)
+        if (!strip->needed || target_at(pass, member)->away)
             continue;
-        bool is_hole =
-            member_is_current(rank, member, row) && record_has_hole(&pass->holes, member, row);
-        if ((pass->task == RANK_TASK_REBUILD || is_hole) && !fill_strip(pass, strip, member, row))
+        bool is_hole = member_is_current(rank, member, row) &&
+                       record_find_hole(&pass->record, member, false, row);
+        if ((fills_members(pass) || is_hole) && !fill_strip(pass, strip, member, row))
             return false;
     }
     return true;
@@ -153,7 +181,6 @@ static bool finish_window(struct pass *pass, struct window *window)
     for (unsigned index = 0; index < window->count && !pass->stalled; index++) {
         pass->stalled = !visit_row(pass, window, index);
         pass->done_row = window->rows[index] + !pass->stalled;
-        pass->visited_rows++;
     }
     window_start_writes(window, true);
     pass->written |= window->written;
@@ -179,23 +206,23 @@ static void visit_rows(struct pass *pass, uint64_t deadline_ns)
             window_wait(rank->windows[i]);
 }
 
-/* The rows are flushed by now, so a member that drops out later still has them. */
-static void advance_rebuild(const struct pass *pass, struct rank_record *record)
+/* The rows are flushed by now, so a target that drops out later still has them. */
+static void advance_targets(const struct pass *pass, struct rank_record *record)
 {
-    struct rank *rank = pass->rank;
-    for (unsigned i = 0; i < rank->layout.members; i++) {
-        struct member *member = member_at(rank, i);
-        if (!(pass->targets >> i & 1) || member->away || pass->done_row < member->current_rows)
+    for (unsigned i = 0; i < pass->rank->layout.members; i++) {
+        struct member *member = target_at(pass, i);
+        /* A resync may have sent a successor back to the start. */
+        if (!(pass->targets >> i & 1) || member->away || member->current_rows > pass->done_row ||
+            member->current_rows < pass->first_row)
             continue;
+        if (pass->task == RANK_TASK_REPLACE) {
+            record->members[i].copied_bytes = pass->done_row * STRIP_BYTES;
+            continue;
+        }
         record->members[i].rebuilt_bytes = pass->done_row * STRIP_BYTES;
         member->tracked_rows = max_u64(member->tracked_rows, pass->done_row);
         if (member->missed)
             bits_fill(member->missed, member->current_rows, pass->done_row, false);
-        if (pass->done_row == rank->layout.rows) {
-            record->members[i].state = MEMBER_OK;
-            free(member->missed);
-            member->missed = NULL;
-        }
     }
 }
 
@@ -203,51 +230,75 @@ static void advance(const struct pass *pass, struct rank_record *record)
 {
     struct rank *rank = pass->rank;
     struct rank_progress *progress = &rank->progress;
-    bool ended = pass->done_row == rank->layout.rows;
+    uint64_t done_bytes = work_in(pass, pass->first_row, pass->done_row);
     SCOPED_LOCK(&rank->lock);
-    progress->done_bytes += pass->visited_rows * STRIP_BYTES;
-    progress->rebuild_stalled |= pass->stalled;
-    if (pass->task == RANK_TASK_REBUILD) {
-        advance_rebuild(pass, record);
+    progress->done_bytes += done_bytes;
+    progress->rebuild_stalled |= pass->stalled && pass->task == RANK_TASK_REBUILD;
+    progress->copy_stalled |= pass->stalled && pass->task == RANK_TASK_REPLACE;
+    if (fills_members(pass)) {
+        advance_targets(pass, record);
     } else if (pass->task == RANK_TASK_RESYNC) {
         /* Unless another resync was asked for meanwhile. */
-        if (progress->resync_row == pass->first_row) {
+        if (progress->resync_row == pass->first_row)
             progress->resync_row = pass->done_row;
-            record->needs_resync = !ended;
-        }
     } else {
         progress->scrub_row = pass->done_row;
         progress->scrub_mismatches += pass->mismatches;
         progress->scrub_unreadable_bytes += pass->unreadable_bytes;
         counter_add(&rank->counters.mismatches, pass->mismatches);
-        if (ended) {
-            record->scrubbed_unix_s = clock_unix_s();
-            record->scrub_mismatches = progress->scrub_mismatches;
-            record->scrub_unreadable_bytes = progress->scrub_unreadable_bytes;
-        }
     }
 }
 
-/* A member that dropped out may have lost the strips that closed its holes, so it keeps those. */
+/* Puts the task's end in the record. Returns the targets that it has made whole. */
+static uint32_t conclude(const struct pass *pass, struct rank_record *record)
+{
+    struct rank *rank = pass->rank;
+    uint32_t whole = 0;
+    SCOPED_LOCK(&rank->lock);
+    for (unsigned i = 0; i < rank->layout.members; i++) {
+        struct member *member = target_at(pass, i);
+        if (!(pass->targets >> i & 1) || member->away || member->current_rows < rank->layout.rows)
+            continue;
+        whole |= 1U << i;
+        free(member->missed);
+        member->missed = NULL;
+        if (pass->task == RANK_TASK_REPLACE)
+            record_hand_over(record, i, MEMBER_OK);
+        else
+            record->members[i].state = MEMBER_OK;
+    }
+    if (pass->task == RANK_TASK_RESYNC) {
+        record->needs_resync = rank->progress.resync_row < rank->layout.rows;
+    } else if (pass->task == RANK_TASK_SCRUB) {
+        record->scrubbed_unix_s = clock_unix_s();
+        record->scrub_mismatches = rank->progress.scrub_mismatches;
+        record->scrub_unreadable_bytes = rank->progress.scrub_unreadable_bytes;
+    }
+    return whole;
+}
+
+/* A member that dropped out may have lost the strips that closed its holes, so it missed those. */
 static void merge_holes(const struct pass *pass, struct rank_record *record)
 {
     struct rank *rank = pass->rank;
     bool ended = pass->done_row == rank->layout.rows;
     struct rank_record before = *record;
     record->hole_count = 0;
-    for (unsigned i = 0; i < pass->holes.hole_count; i++) {
-        struct rank_hole hole = pass->holes.holes[i];
-        if (!ended || rank_unit_is_used(rank, layout_unit(&rank->layout, hole.row, hole.member)))
+    for (unsigned i = 0; i < pass->record.hole_count; i++) {
+        struct rank_hole hole = pass->record.holes[i];
+        unsigned column = layout_member_column(&rank->layout, hole.member);
+        if (!ended || rank_unit_is_used(rank, layout_unit(&rank->layout, hole.row, column)))
             record->holes[record->hole_count++] = hole;
     }
     for (unsigned i = 0; i < before.hole_count; i++) {
         struct rank_hole hole = before.holes[i];
-        if (member_at(rank, hole.member)->away && !record_has_hole(record, hole.member, hole.row))
+        const struct rank_hole *now = record_find_hole(record, hole.member, false, hole.row);
+        if (member_at(rank, hole.member)->away && (!now || now->kept != hole.kept))
             members_note_missed(rank, hole.row, 1);
     }
 }
 
-static void announce_end(const struct pass *pass, const struct rank_record *record)
+static void announce_end(const struct pass *pass, const struct rank_record *record, uint32_t whole)
 {
     struct rank *rank = pass->rank;
     if (pass->task == RANK_TASK_RESYNC) {
@@ -256,27 +307,49 @@ static void announce_end(const struct pass *pass, const struct rank_record *reco
         log_info("rank %s: the scrub has ended: %" PRIu64 " blocks disagreed and were rewritten, "
                  "%" PRIu64 " bytes are beyond repair",
                  rank->name, record->scrub_mismatches, record->scrub_unreadable_bytes);
-        rank_notify(rank, RANK_EVENT_SCRUB_FINISHED, 0);
+        rank_notify(rank, RANK_EVENT_SCRUB_FINISHED, NULL);
     }
-    for (unsigned i = 0; i < rank->layout.members; i++) {
-        if (pass->targets >> i & 1 && record->members[i].state == MEMBER_OK) {
-            log_info("rank %s: member %u is rebuilt", rank->name, i);
-            rank_notify(rank, RANK_EVENT_REBUILD_FINISHED, i);
-        }
+    for (; whole; whole &= whole - 1) {
+        log_info("rank %s: member %u is rebuilt", rank->name, mask_first(whole));
+        rank_notify(rank, RANK_EVENT_REBUILD_FINISHED, NULL);
     }
+    SCOPED_LOCK(&rank->lock);
+    rank->progress.scrub_wanted &= pass->task != RANK_TASK_SCRUB;
+    rank->progress.done_bytes = rank->progress.total_bytes = 0;
+    rank_task_changed(rank);
 }
 
-static int record_step(const struct pass *pass, struct rank_record *record)
+static bool successors_have_changed(const struct pass *pass, const struct rank_record *record)
+{
+    for (unsigned i = 0; i < pass->rank->layout.members; i++)
+        if (record->members[i].successor != pass->record.members[i].successor)
+            return true;
+    return false;
+}
+
+static int record_step(const struct pass *pass)
 {
     struct rank *rank = pass->rank;
     SCOPED_LOCK(&rank->record_lock);
-    *record = rank->record;
-    merge_holes(pass, record);
-    advance(pass, record);
-    if (pass->done_row == rank->layout.rows)
-        return members_commit(rank, record);
-    members_amend(rank, record);
-    return 0;
+    struct rank_record record = rank->record;
+    /* The step's holes then name the wrong devices. It is simply done again. */
+    if (successors_have_changed(pass, &record))
+        return 0;
+    merge_holes(pass, &record);
+    advance(pass, &record);
+    /* Before the end is recorded: if that fails, some labels may call the targets whole even so. */
+    members_amend(rank, &record);
+    if (pass->stalled)
+        log_error("rank %s: the rebuild has stopped at row %" PRIu64 ": too much is unreadable. "
+                  "Copy the volumes elsewhere; 'rank resume' tries again",
+                  rank->name, pass->done_row);
+    if (pass->done_row < rank->layout.rows)
+        return 0;
+    uint32_t whole = conclude(pass, &record);
+    int result = members_commit(rank, &record);
+    if (result == 0)
+        announce_end(pass, &record, whole);
+    return result;
 }
 
 int pass_step(struct rank *rank, enum rank_task task, uint64_t deadline_ns)
@@ -288,19 +361,5 @@ int pass_step(struct rank *rank, enum rank_task task, uint64_t deadline_ns)
     if (task == RANK_TASK_RESYNC)
         members_note_missed(rank, pass.first_row, pass.next_row - pass.first_row);
     int result = members_record_drops(rank);
-    if (result)
-        return result;
-    struct rank_record record;
-    result = record_step(&pass, &record);
-    if (result == 0 && pass.stalled)
-        log_error("rank %s: the rebuild has stopped at row %" PRIu64 ": too much of the other "
-                  "members is unreadable. Copy the volumes elsewhere; 'rank resume' tries again",
-                  rank->name, pass.done_row);
-    if (result || pass.done_row < rank->layout.rows)
-        return result;
-    announce_end(&pass, &record);
-    SCOPED_LOCK(&rank->lock);
-    rank->progress.scrub_wanted &= task != RANK_TASK_SCRUB;
-    rank_task_changed(rank);
-    return 0;
+    return result ? result : record_step(&pass);
 }

@@ -23,7 +23,14 @@ static void init_members(struct rank *rank, const struct rank_description *descr
             rank->record.members[i].rebuilt_bytes = whole_rows * STRIP_BYTES;
         }
         member_at(rank, i)->tracked_rows = whole_rows;
-        member_attach(rank, i, &region, description->paths[i]);
+        member_attach(rank, member_at(rank, i), &region, description->paths[i]);
+
+        bool is_copying = rank->record.members[i].successor == SUCCESSOR_COPYING;
+        region.device = is_copying ? description->successors[i].device : NULL;
+        rank->record.members[i].copied_bytes =
+            min_u64(rank->layout.rows, rank->record.members[i].copied_bytes / STRIP_BYTES) *
+            STRIP_BYTES;
+        member_attach(rank, successor_at(rank, i), &region, description->successors[i].path);
     }
     members_refresh(rank);
 }

@@ -109,6 +109,7 @@ struct member_status {
     struct device_health health; /* all zeros while its device is not open */
     bool slow;                   /* it answers far later than the rank's other members */
     char successor[PATH_BYTES];  /* the device that is to replace it, or empty */
+    bool successor_failed;
 };
 
 #define REASON_BYTES (2 * PATH_BYTES + 256)
@@ -124,6 +125,7 @@ struct rank_status {
     /* Why a rebuild or a replacement gave up, and what to do about it. Empty if none has. */
     char gave_up[REASON_BYTES];
     uint64_t scrubbed_unix_s, scrub_mismatches, scrub_unreadable_bytes;
+    unsigned unrebuilt_strips; /* a rebuild or a replacement had to leave them unfilled */
     unsigned member_count;
     struct member_status members[RAID_MEMBERS_MAX];
 };

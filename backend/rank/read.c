@@ -22,6 +22,7 @@ struct read_job {
     struct rank_read *read;
     struct job job;
     uint64_t reserved_bytes; /* of rank->bounce_bytes */
+    uint32_t swapped;        /* the rank's, before the members were chosen */
     _Atomic size_t pending;
     _Atomic bool troubled;
     size_t count;
@@ -118,7 +119,8 @@ static void count_down(struct read_job *job)
         return;
     if (job->reserved_bytes)
         job->rank->bounce_bytes -= job->reserved_bytes;
-    if (job->troubled)
+    /* A successor that took over meanwhile may have holes where the member had none. */
+    if (job->troubled || job->swapped != job->rank->swapped)
         workers_post(job->rank->readers, &job->job, run_carefully);
     else
         finish(job, 0);
@@ -207,6 +209,7 @@ void rank_read(struct rank *rank, struct rank_read *read)
     struct read_job *job = must_calloc(1, sizeof *job + strips * sizeof *job->parts);
     job->rank = rank;
     job->read = read;
+    job->swapped = rank->swapped;
     job->reserved_bytes = reserve_bounce(rank, strips);
     if (!plan_parts(job)) {
         job->troubled = true;

@@ -49,11 +49,11 @@ static void correct_fragment(struct window *window, unsigned index, unsigned col
 {
     struct rank *rank = window->rank;
     struct strip *strip = window_strip(window, index, column);
-    if (!member_holds(rank, column, fragment.row))
-        return;
+    block_mask held_blocks = member_held_blocks(rank, column, fragment.row);
     for (uint32_t at = 0; at < fragment.length; at += BLOCK_BYTES) {
         uint8_t *held = strip->data + fragment.offset + at;
-        if (memcmp(held, data + at, BLOCK_BYTES) == 0)
+        if (!(held_blocks >> (fragment.offset + at) / BLOCK_BYTES & 1) ||
+            memcmp(held, data + at, BLOCK_BYTES) == 0)
             continue;
         memcpy(held, data + at, BLOCK_BYTES);
         strip->changed |= mask_of_run((fragment.offset + at) / SECTOR_BYTES, SEGMENT_SECTORS);

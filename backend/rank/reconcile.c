@@ -10,7 +10,7 @@ static uint8_t *block_of(struct window *window, unsigned index, unsigned column,
 
 static bool mark_corrected(struct window *window, unsigned index, unsigned column, unsigned block)
 {
-    if (!member_holds(window->rank, column, window->rows[index]))
+    if (!(member_held_blocks(window->rank, column, window->rows[index]) >> block & 1))
         return false;
     window_strip(window, index, column)->changed |= sectors_of_blocks(1U << block);
     return true;

@@ -23,7 +23,22 @@ static bool fits_rank(const struct rank *rank, const struct stripe_header *heade
         if (entry->row + rows > layout->rows || entry->member >= layout->columns)
             return false;
     }
-    return header->kind == STRIPE_REDO ? layout->parity_lanes > 0 : layout_is_redundant(layout);
+    return header->kind == STRIPE_INTENT || layout->parity_lanes > 0;
+}
+
+/* A write that was cut off may have reached a member but not its successor, or the reverse. */
+static void copy_to_successors(struct window *window)
+{
+    const struct layout *layout = &window->rank->layout;
+    window_wait(window);
+    for (unsigned index = 0; index < window->count; index++) {
+        for (unsigned column = 0; column < layout->columns; column++) {
+            struct strip *strip = window_strip(window, index, column);
+            strip->changed = sectors_of_blocks(strip->valid);
+        }
+    }
+    window->skips_members = true;
+    window_start_writes(window, false);
 }
 
 /* With `reconcile` it first reads the rows and brings their redundancy in step. */
@@ -36,6 +51,8 @@ static void write_window(struct window *window, bool reconcile)
             reconcile_row(window, index, false);
     }
     window_start_writes(window, false);
+    if (reconcile && window->rank->has_successors)
+        copy_to_successors(window);
     window_reset(window, IO_CLIENT, 0);
 }
 
@@ -103,11 +120,12 @@ static int replay_slot(struct replay *replay, struct stripe_slot *slot)
 
 int rank_resync(struct rank *rank, struct error *error)
 {
-    if (!layout_is_redundant(&rank->layout))
+    bool is_redundant = layout_is_redundant(&rank->layout);
+    if (!is_redundant && !rank->has_successors)
         return 0;
     SCOPED_LOCK(&rank->record_lock);
     struct rank_record record = rank->record;
-    record.needs_resync = true;
+    rank_record_lose_journal(&record, is_redundant);
     int result = members_commit(rank, &record);
     if (result)
         return fail_to_record(rank, result, error);

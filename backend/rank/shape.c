@@ -93,3 +93,15 @@ uint64_t rank_next_used_row(const struct rank *rank, uint64_t row)
     }
     return rank->layout.rows;
 }
+
+uint64_t rank_used_member_bytes(const struct rank *rank, uint64_t first, uint64_t end)
+{
+    unsigned row_units = layout_row_units(&rank->layout);
+    uint64_t used = 0, end_unit = end * row_units;
+    assert(end_unit <= rank_unit_count(rank));
+    for (uint64_t unit = first * row_units, count; unit < end_unit; unit += count) {
+        count = min_u64(end_unit - unit, 64 - unit % 64);
+        used += __builtin_popcountll(rank->used[unit / 64] >> (unit % 64) << (64 - count));
+    }
+    return used * STRIP_BYTES / row_units;
+}

@@ -7,7 +7,7 @@
 #include "base/log.h"
 
 #define STEP_NS (200 * NS_PER_MS) /* the longest that a write waits for the task */
-#define SAVE_EVERY_NS (10 * NS_PER_S)
+#define SAVE_PAUSE_MAX_NS (10 * NS_PER_S)
 #define RETRY_NS NS_PER_S
 
 struct pace {
@@ -17,7 +17,9 @@ struct pace {
 bool rank_is_busy(struct rank *rank)
 {
     SCOPED_LOCK(&rank->lock);
-    return !rank->progress.stopping && rank_due_task(rank) != RANK_TASK_NONE;
+    /* Once a drop is recorded, a successor may have to be rebuilt. */
+    bool hands_over = rank->has_successors && !rank->failed && members_have_unrecorded(rank);
+    return !rank->progress.stopping && (hands_over || rank_due_task(rank) != RANK_TASK_NONE);
 }
 
 /* False once the rank is stopping. */
@@ -41,6 +43,11 @@ static enum rank_task due_task(struct rank *rank)
     return rank_due_task(rank);
 }
 
+static bool outlives_restart(enum rank_task task)
+{
+    return task == RANK_TASK_REBUILD || task == RANK_TASK_REPLACE;
+}
+
 static void measure(struct rank *rank, enum rank_task task)
 {
     struct rank_progress *progress = &rank->progress;
@@ -51,13 +58,13 @@ static void measure(struct rank *rank, enum rank_task task)
             return;
         epoch = progress->epoch;
     }
-    uint64_t total_bytes = pass_measure(rank, task);
+    struct pass_measure found = pass_measure(rank, task);
     SCOPED_LOCK(&rank->lock);
     if (progress->epoch != epoch)
         return;
     progress->measured = task;
-    progress->total_bytes = total_bytes;
-    progress->done_bytes = 0;
+    progress->total_bytes = found.total_bytes;
+    progress->done_bytes = progress->began_bytes = found.done_bytes;
     progress->began_ns = clock_now_ns();
 }
 
@@ -66,6 +73,15 @@ static int save_record(struct rank *rank)
     SCOPED_LOCK(&rank->record_lock);
     struct rank_record record = rank->record;
     return members_commit(rank, &record);
+}
+
+/* Saves come often at first, so that a crash never costs most of what was done. */
+static bool save_is_due(struct rank *rank, const struct pace *pace)
+{
+    SCOPED_LOCK(&rank->lock);
+    uint64_t now_ns = clock_now_ns();
+    uint64_t pause_ns = min_u64((now_ns - rank->progress.began_ns) / 2, SAVE_PAUSE_MAX_NS);
+    return now_ns >= pace->saved_ns + pause_ns;
 }
 
 static int step(struct rank *rank, enum rank_task task)
@@ -99,7 +115,7 @@ static int work(struct rank *rank, struct pace *pace)
     if (result || due_task(rank) != task)
         return result;
     yield_to_clients(rank, task, pace);
-    if (task != RANK_TASK_REBUILD || clock_now_ns() < pace->saved_ns + SAVE_EVERY_NS)
+    if (!outlives_restart(task) || !save_is_due(rank, pace))
         return 0;
     pace->saved_ns = clock_now_ns();
     return save_record(rank);
@@ -122,6 +138,10 @@ static void *run_tasks(void *argument)
 
 void rank_start(struct rank *rank)
 {
+    /* So that the first look at the rank shows how far an earlier run came. */
+    enum rank_task task = due_task(rank);
+    if (task != RANK_TASK_NONE)
+        measure(rank, task);
     SCOPED_LOCK(&rank->lock);
     if (rank->read_only || rank->progress.started)
         return;
@@ -132,17 +152,19 @@ void rank_start(struct rank *rank)
 
 void rank_stop(struct rank *rank, bool save)
 {
-    bool was_started;
+    bool was_started, has_progress;
     {
         SCOPED_LOCK(&rank->lock);
         was_started = rank->progress.started;
+        has_progress = rank_task_targets(rank, RANK_TASK_REBUILD) ||
+                       rank_task_targets(rank, RANK_TASK_REPLACE);
         rank->progress.started = false;
         rank->progress.stopping = true;
         condition_broadcast(&rank->changed);
     }
     if (was_started)
         thread_join(rank->progress.thread);
-    if (save && due_task(rank) == RANK_TASK_REBUILD && save_record(rank))
+    if (save && has_progress && !rank->failed && save_record(rank))
         log_warning("rank %s: cannot record how far its rebuild came; part will be done again",
                     rank->name);
 }

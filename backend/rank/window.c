@@ -37,6 +37,7 @@ void window_reset(struct window *window, enum io_class class, unsigned depth)
     window_wait(window);
     window->count = window->io_count = 0;
     window->distrusted = window->written = 0;
+    window->skips_members = false;
     window->class = class;
     window->depth = depth;
 }
@@ -104,6 +105,7 @@ void window_queue(struct window *window, enum io_kind kind, unsigned index, unsi
         .member_io = {.io = io,
                       .rank = window->rank,
                       .member = member,
+                      .skips_member = window->skips_members && kind == IO_WRITE,
                       .completion = {.done = on_io_done, .context = window}},
         .column = column,
         .first = index,

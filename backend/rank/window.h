@@ -5,7 +5,6 @@
 #pragma once
 
 #include "backend/rank/internal.h"
-#include "backend/rank/masks.h"
 
 #define WINDOW_STRIPS 64
 
@@ -37,6 +36,7 @@ struct window {
     enum io_class class;
     unsigned depth;
     uint32_t distrusted; /* members that are not to be read */
+    bool skips_members;  /* its writes are for their successors alone */
     uint32_t written;    /* members that writes went to since the last window_reset() */
 
     struct window_io *ios;

@@ -6,11 +6,12 @@
 #include "backend/rank/window.h"
 #include "base/log.h"
 
-static bool can_read(struct window *window, unsigned index, unsigned column)
+static block_mask readable_blocks(struct window *window, unsigned index, unsigned column)
 {
     unsigned member = layout_member(&window->rank->layout, window->rows[index], column);
-    return !(window->distrusted >> member & 1) &&
-           member_holds(window->rank, member, window->rows[index]);
+    if (window->distrusted >> member & 1)
+        return 0;
+    return member_held_blocks(window->rank, member, window->rows[index]);
 }
 
 static void queue_wanted(struct window *window)
@@ -33,21 +34,16 @@ static void want_set(struct window *window, unsigned index, unsigned first)
 {
     const struct layout *layout = &window->rank->layout;
     unsigned end = first + layout_set_columns(layout);
-    uint32_t readable = 0;
-    block_mask lacking = 0;
+    block_mask readable[RAID_MEMBERS_MAX], lacking = 0;
     for (unsigned column = first; column < end; column++) {
-        if (can_read(window, index, column))
-            readable |= 1U << column;
-        else
-            lacking |= window_strip(window, index, column)->needed;
+        readable[column] = readable_blocks(window, index, column);
+        lacking |= window_strip(window, index, column)->needed & ~readable[column];
     }
     for (unsigned column = first; column < end; column++) {
         struct strip *strip = window_strip(window, index, column);
-        if (!(readable >> column & 1))
-            continue;
-        strip->wanted = strip->needed | lacking;
+        strip->wanted = (strip->needed | lacking) & readable[column];
         if (!layout->parity_lanes)
-            lacking = 0; /* one copy is enough */
+            lacking &= ~readable[column]; /* one copy is enough */
     }
 }
 
@@ -83,8 +79,8 @@ static void read_carefully(struct window *window, unsigned index, unsigned colum
         return;
     }
     for (unsigned block = all.first; block < all.first + all.count; block++) {
-        if (!can_read(window, index, column))
-            return;
+        if (!(readable_blocks(window, index, column) >> block & 1))
+            continue;
         if (transfer_blocks(window, IO_READ, index, column, (struct run){block, 1}) == 0)
             strip->valid |= 1U << block;
         else
@@ -110,6 +106,9 @@ static void collect_reads(struct window *window)
                 read_carefully(window, index, io->column);
             else
                 strip->valid |= strip->wanted;
+            /* A read may span a hole, or have met a successor that has just taken over. */
+            strip->valid &= ~strip->wanted | member_kept_blocks(window->rank, io->member_io.member,
+                                                                window->rows[index]);
             strip->wanted = 0;
         }
     }
@@ -131,8 +130,8 @@ static void want_rest_of_set(struct window *window, unsigned index, unsigned fir
     block_mask lacking = blocks_lacking(window, index, first);
     for (unsigned i = 0; lacking && i < layout_set_columns(&window->rank->layout); i++) {
         struct strip *strip = window_strip(window, index, first + i);
-        if (can_read(window, index, first + i))
-            strip->wanted = lacking & ~strip->valid & ~strip->unreadable;
+        strip->wanted = lacking & ~strip->valid & ~strip->unreadable &
+                        readable_blocks(window, index, first + i);
     }
 }
 

@@ -111,7 +111,9 @@ static bool mark_written(struct rank *rank, const struct rank_piece *piece)
 static int log_intent(struct round *round)
 {
     struct rank *rank = round->rank;
-    if (!layout_is_redundant(&rank->layout) || !any_change(round, may_lack_redo))
+    /* A member and its successor can fall out of step as two copies can. */
+    bool has_copies = layout_is_redundant(&rank->layout) || rank->has_successors;
+    if (!has_copies || !any_change(round, may_lack_redo))
         return 0;
     int result = stripe_slot_take(rank->log, STRIPE_INTENT, rank->number, STRIPE_HEADER_BYTES,
                                   &round->intent);
@@ -288,52 +290,75 @@ static int write_windows(struct round *round)
     return result;
 }
 
-/* Whether the round wrote all of the strip, as it does for a unit that was not in use. */
-static bool has_filled(struct round *round, struct rank_hole hole, const struct row_cover *cover)
+/* What the round did to the data on which the strip of a hole depends. */
+struct hole_cover {
+    block_mask touched, filled;
+};
+
+static struct hole_cover cover_hole(struct round *round, const struct rank_hole *hole)
 {
     const struct layout *layout = &round->rank->layout;
-    bool any = false, all = true;
+    unsigned column = layout_member_column(layout, hole->member);
+    struct row_cover row;
+    plan_cover(layout, round->pieces, hole->row, &row);
+    struct hole_cover cover = {.filled = ALL_BLOCKS};
     for (unsigned lane = 0; lane < layout->data_lanes; lane++) {
-        if (layout->parity_lanes || lane == hole.member / layout->copies) {
-            any |= cover->lanes[lane].changed != 0;
-            all &= cover->lanes[lane].changed == ALL_SECTORS;
+        if (layout->parity_lanes || lane == column / layout->copies) {
+            cover.touched |= blocks_touched(row.lanes[lane].changed);
+            cover.filled &= blocks_covered(row.lanes[lane].changed);
         }
     }
-    return member_is_current(round->rank, hole.member, hole.row) &&
-           (all ||
-            (any && !rank_unit_is_used(round->rank, layout_unit(layout, hole.row, hole.member))));
+    /* A unit that was not in use is written whole, or holds nothing else of value. */
+    if (cover.touched && !rank_unit_is_used(round->rank, layout_unit(layout, hole->row, column)))
+        cover.filled = ALL_BLOCKS;
+    const struct member *owner = hole->of_successor ? successor_at(round->rank, hole->member)
+                                                    : member_at(round->rank, hole->member);
+    if (owner->away || hole->row >= owner->current_rows)
+        cover.filled = 0;
+    return cover;
 }
 
-static bool can_be_read(struct rank *rank, uint64_t row)
+static bool can_be_read(struct rank *rank, uint64_t row, block_mask blocks)
 {
-    uint32_t missing = 0;
-    for (unsigned member = 0; member < rank->layout.members; member++)
-        missing |= (uint32_t)!member_holds(rank, member, row) << member;
-    return layout_survives(&rank->layout, missing);
+    uint32_t missing[STRIP_BLOCKS] = {0};
+    for (unsigned member = 0; member < rank->layout.members; member++) {
+        block_mask lacking = blocks & ~member_held_blocks(rank, member, row);
+        for (unsigned block = 0; block < STRIP_BLOCKS; block++)
+            missing[block] |= (uint32_t)(lacking >> block & 1) << member;
+    }
+    for (unsigned block = 0; block < STRIP_BLOCKS; block++)
+        if (!layout_survives(&rank->layout, missing[block]))
+            return false;
+    return true;
 }
 
-/* Closes the holes that were written over, and fails if those that are left make a row useless. */
+/* Closes the holes that were written over, and fails if a block that it wrote cannot be read. */
 static int review_holes(struct round *round)
 {
     struct rank *rank = round->rank;
     SCOPED_LOCK(&rank->record_lock);
     struct rank_record record = rank->record;
-    uint64_t rows[RANK_HOLES_MAX];
-    unsigned row_count = 0;
-    for (unsigned i = 0; i < rank->record.hole_count; i++) {
-        struct rank_hole hole = rank->record.holes[i];
-        if (hole.row < round->first_row || hole.row >= round->end_row)
+    struct {
+        uint64_t row;
+        block_mask blocks;
+    } doubts[RANK_HOLES_MAX];
+    unsigned doubt_count = 0;
+    bool has_changed = false;
+    for (unsigned i = record.hole_count; i-- > 0;) {
+        struct rank_hole *hole = &record.holes[i];
+        if (hole->row < round->first_row || hole->row >= round->end_row)
             continue;
-        struct row_cover cover;
-        plan_cover(&rank->layout, round->pieces, hole.row, &cover);
-        if (has_filled(round, hole, &cover) && !member_at(rank, hole.member)->away)
-            record_remove_hole(&record, hole.member, hole.row);
-        else if (cover.changed_blocks)
-            rows[row_count++] = hole.row;
+        struct hole_cover cover = cover_hole(round, hole);
+        has_changed |= (cover.filled & ~hole->kept) != 0;
+        hole->kept |= cover.filled;
+        doubts[doubt_count].row = hole->row;
+        doubts[doubt_count++].blocks = cover.touched & ~hole->kept;
+        if (hole->kept == ALL_BLOCKS)
+            record_remove_hole(&record, hole);
     }
-    int result = record.hole_count < rank->record.hole_count ? members_commit(rank, &record) : 0;
-    for (unsigned i = 0; i < row_count && result == 0; i++)
-        result = can_be_read(rank, rows[i]) ? 0 : -EIO;
+    int result = has_changed ? members_commit(rank, &record) : 0;
+    for (unsigned i = 0; i < doubt_count && result == 0; i++)
+        result = can_be_read(rank, doubts[i].row, doubts[i].blocks) ? 0 : -EIO;
     return result;
 }
 
@@ -377,7 +402,7 @@ static int claim_rows(struct round *round, struct range_hold *claim)
     range_lock_take(&rank->claims, claim, round->first_row, round->end_row - 1, false);
     if (rank->failed)
         return -EIO;
-    if (!layout_is_redundant(&rank->layout) || !stripe_log_has_kept(rank->log, rank->number))
+    if (!stripe_log_has_kept(rank->log, rank->number))
         return 0;
     range_lock_release(&rank->claims, claim);
     range_lock_take_all(&rank->claims, claim);
