@@ -168,7 +168,7 @@ static void copy_written(struct completion *completion)
         }
     }
     free(io->data);
-    latch_done(completion->context, 0);
+    completion_finish(&write->completion, 0);
 }
 
 void label_write_start(struct label_write *write, uint8_t *data, size_t length, unsigned timeout_ms,
@@ -179,8 +179,8 @@ void label_write_start(struct label_write *write, uint8_t *data, size_t length, 
                                    .data = data,
                                    .timeout_ms = timeout_ms,
                                    .durable = true,
-                                   .completion = {.done = copy_written, .context = latch}};
+                                   .completion = {.done = copy_written}};
     write->copies_left = LABEL_COPIES;
-    latch_add(latch);
+    latch_expect(latch, &write->completion);
     write_next_copy(write);
 }

@@ -62,6 +62,7 @@ struct label_write {
     /* The writer's own. */
     struct device_io io;
     unsigned copies_left;
+    struct completion completion; /* of all copies */
 };
 
 /* Takes over `data`. Adds itself to `latch`, and gives that no error. */

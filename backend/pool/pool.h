@@ -138,13 +138,9 @@ int pool_add_rank(struct pool *pool, const struct rank_config *config, bool forc
  */
 int pool_replace_member(struct pool *pool, const char *rank, const char *old_path,
                         const char *new_path, bool force, struct error *error);
-/* Opens the failed members afresh. It seeks them at `paths` too, beside those that it knows. */
-int pool_resume_rank_from(struct pool *pool, const char *rank, const struct path_list *paths,
-                          struct error *error);
-static inline int pool_resume_rank(struct pool *pool, const char *rank, struct error *error)
-{
-    return pool_resume_rank_from(pool, rank, &(struct path_list){0}, error);
-}
+/* Opens the failed members afresh. It seeks them at `paths` too, which may be NULL. */
+int pool_resume_rank(struct pool *pool, const char *rank, const struct path_list *paths,
+                     struct error *error);
 int pool_scrub_rank(struct pool *pool, const char *rank, struct error *error);
 int pool_add_spare(struct pool *pool, const char *path, bool force, struct error *error);
 int pool_remove_spare(struct pool *pool, const char *path, struct error *error);

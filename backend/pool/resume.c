@@ -135,8 +135,8 @@ int members_reconnect(struct pool *pool, unsigned rank, struct error *error)
     return resume(pool, rank, NULL, error);
 }
 
-int pool_resume_rank_from(struct pool *pool, const char *rank, const struct path_list *paths,
-                          struct error *error)
+int pool_resume_rank(struct pool *pool, const char *rank, const struct path_list *paths,
+                     struct error *error)
 {
     for (unsigned i = 0; i < paths->count; i++)
         if (config_check_path(paths->paths[i], error))
@@ -147,6 +147,8 @@ int pool_resume_rank_from(struct pool *pool, const char *rank, const struct path
         return number;
     /* A disk that was pulled and put back a moment ago still has its dead descriptor here. */
     watch_check_devices(pool);
+    const struct path_list none = {0};
+    paths = paths ? paths : &none;
     rank_retry(pool->ranks[number]);
     int code = resume(pool, number, paths, error);
     return code ? code : successors_resume(pool, number, paths, error);

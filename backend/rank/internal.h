@@ -1,8 +1,9 @@
 /*
  * What the files of a rank share.
  *
- * A healthy read goes straight to the members and takes no lock. All else works on windows: a few
- * rows in memory, which are read with the help of redundancy, changed, and written back.
+ * A healthy read goes straight to the members and waits for nothing else. All else works on
+ * windows: a few rows in memory, which are read with the help of redundancy, changed, and written
+ * back.
  *
  * Three range locks order that work. They are taken in this order, before the two mutexes:
  *
@@ -27,8 +28,17 @@
 #define RANK_STREAMS 256
 #define EVERY_ROW UINT64_MAX
 
+struct deadlines;
 struct window;
 struct workers;
+
+/* How fast a member answers the reads of clients. */
+struct latency {
+    _Atomic uint64_t mean_ns;       /* 0 until it was read */
+    _Atomic uint64_t next_probe_ns; /* UINT64_MAX while one is in flight */
+    _Atomic unsigned slow_probes;   /* since it began to lag */
+    _Atomic bool lags;
+};
 
 /* A device in a member's place, or one that is to succeed it there. */
 struct member {
@@ -40,6 +50,7 @@ struct member {
     _Atomic uint64_t current_rows;
     _Atomic uint64_t head; /* where its last I/O ended */
     _Atomic uint64_t read_errors, repaired_bytes;
+    struct latency latency;
 
     /* Under rank->lock. */
     char path[PATH_BYTES];
@@ -52,7 +63,7 @@ struct member {
 struct rank_counters {
     _Atomic uint64_t read_bytes, written_bytes, degraded_reads, failed_reads, failed_writes;
     _Atomic uint64_t full_stripes, modified_stripes, reconstructed_stripes, logged_bytes;
-    _Atomic uint64_t rebuilt_bytes, mismatches, dropped_members;
+    _Atomic uint64_t rebuilt_bytes, mismatches, dropped_members, diverted_reads;
 };
 
 /* Under rank->lock. */
@@ -61,8 +72,8 @@ struct rank_progress {
     bool rebuild_stalled, copy_stalled, scrub_wanted;
     uint64_t epoch; /* rises when the work to do has changed */
     uint64_t resync_row, scrub_row, scrub_mismatches, scrub_unreadable_bytes;
-    enum rank_task
-        measured; /* the task that the next four describe; none if they are out of date */
+    /* The task that the next four describe; none if they are out of date. */
+    enum rank_task measured;
     uint64_t done_bytes, total_bytes;
     uint64_t began_bytes, began_ns; /* when it was measured */
     struct thread thread;
@@ -78,6 +89,7 @@ struct rank {
     struct rank_hooks hooks;
     struct stripe_log *log;
     struct workers *readers; /* for reads that need redundancy */
+    struct deadlines *deadlines;
 
     /*
      * Each place has a member and room for its successor; `swapped` has a bit for each place, which
@@ -89,8 +101,8 @@ struct rank {
     _Atomic uint64_t streams[RANK_STREAMS]; /* where recent mirror reads ended, and on which copy */
     _Atomic uint64_t bounce_bytes;
     _Atomic unsigned sector_size;
-    _Atomic bool failed, has_holes, has_successors,
-        needs_resync; /* follow what rank->lock guards */
+    /* These follow what rank->lock guards. */
+    _Atomic bool failed, has_holes, has_successors, needs_resync;
     struct rank_counters counters;
 
     struct range_lock claims, window_use, flux;
@@ -191,6 +203,24 @@ bool members_have_unrecorded(const struct rank *rank);
 void members_note_missed(struct rank *rank, uint64_t first_row, uint64_t count);
 int fail_to_record(const struct rank *rank, int result, struct error *error);
 
+/* latency.c: none of these takes a lock. */
+
+void latency_reset(struct latency *latency);
+void latency_note_read(struct rank *rank, unsigned number, uint64_t took_ns, size_t length);
+/* A read has missed its deadline and is still out. */
+void latency_note_overdue(struct rank *rank, unsigned number, uint64_t waited_ns);
+uint64_t latency_deadline_ns(const struct rank *rank, unsigned number);
+/* False if a probe is in flight or not yet due. */
+bool latency_begin_probe(struct latency *latency);
+void latency_end_probe(struct rank *rank, unsigned number, struct latency *latency,
+                       uint64_t took_ns);
+/* It has lagged for long enough to tell a person. */
+bool latency_is_slow(const struct latency *latency);
+/* Whether redundancy can stand in for these members, beside those that are not whole. */
+bool rank_can_read_without(const struct rank *rank, uint32_t members);
+/* Adds to `avoided` as many of the members that lag as the rank can do without. */
+uint32_t members_to_avoid(const struct rank *rank, uint32_t avoided);
+
 /* member_io.c */
 
 struct member_io {
@@ -200,7 +230,9 @@ struct member_io {
     bool skips_member; /* a write for its successor alone */
     struct completion completion;
 
-    struct member *target; /* member_submit()'s own */
+    /* member_submit()'s own. */
+    struct member *target;
+    uint64_t began_ns;
 };
 
 /*
@@ -208,7 +240,9 @@ struct member_io {
  * too, and drops whichever fails it; the result is the member's.
  */
 void member_submit(struct member_io *io);
-/* The blocking form. */
+/* How long the oldest request in flight on its device has been there. */
+uint64_t member_waiting_ns(struct rank *rank, unsigned number);
+/* The blocking form of member_submit(). */
 int member_transfer(struct rank *rank, unsigned member, enum io_kind kind, uint64_t offset,
                     void *data, size_t length);
 /* Flushes the members in the mask, and drops those that fail. */

@@ -2,6 +2,7 @@
 #include <assert.h>
 
 #include "backend/rank/internal.h"
+#include "base/clock.h"
 #include "base/memory.h"
 
 static void leave_member(struct rank *rank, struct member *member)
@@ -29,6 +30,9 @@ static void on_device_done(struct completion *completion)
     struct member *member = io->target;
     int error = completion->error;
     device_io->offset -= member->region.offset;
+    if (!error && device_io->kind == IO_READ && device_io->class == IO_CLIENT &&
+        member == member_at(io->rank, io->member))
+        latency_note_read(io->rank, io->member, clock_now_ns() - io->began_ns, device_io->length);
     if (error && device_io->kind == IO_READ)
         counter_add(&member->read_errors, 1);
     if (error && device_io->kind != IO_READ)
@@ -51,6 +55,16 @@ void rank_drop_broken_members(struct rank *rank)
     }
 }
 
+uint64_t member_waiting_ns(struct rank *rank, unsigned number)
+{
+    struct member *member = member_at(rank, number);
+    if (!enter_member(rank, member))
+        return 0;
+    uint64_t waiting_ms = device_get_health(member->region.device).waiting_ms;
+    leave_member(rank, member);
+    return waiting_ms * NS_PER_MS;
+}
+
 static void submit_to(struct member *member, struct member_io *io)
 {
     if (!enter_member(io->rank, member)) {
@@ -68,6 +82,7 @@ static void submit_to(struct member *member, struct member_io *io)
     if (io->io.kind != IO_FLUSH)
         atomic_store_explicit(&member->head, end, memory_order_relaxed);
     io->target = member;
+    io->began_ns = clock_now_ns();
     io->io.offset += member->region.offset;
     io->io.completion.done = on_device_done;
     device_submit(member->region.device, &io->io);

@@ -71,6 +71,7 @@ void member_attach(struct rank *rank, struct member *member, const struct device
     if (path)
         snprintf(member->path, sizeof member->path, "%s", path);
     member->failed_in_rebuild = false;
+    latency_reset(&member->latency);
     member->away = !region->device;
     if (region->device)
         rank->sector_size = max_u64(rank->sector_size, device_sector_size(region->device));

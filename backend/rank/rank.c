@@ -1,6 +1,7 @@
 /* A rank's beginning and end. */
 #include <stdio.h>
 
+#include "backend/rank/deadlines.h"
 #include "backend/rank/window.h"
 #include "base/bits.h"
 #include "base/memory.h"
@@ -54,6 +55,7 @@ struct rank *rank_create(const struct rank_description *description)
         parity_init(&rank->code, rank->layout.data_lanes, rank->layout.parity_lanes);
     rank->used = must_calloc(BITS_WORDS(rank_unit_count(rank)) + 1, sizeof *rank->used);
     rank->readers = workers_create("rank-read", READER_THREADS_MAX);
+    rank->deadlines = deadlines_create(rank);
 
     range_lock_init(&rank->claims);
     range_lock_init(&rank->window_use);
@@ -71,6 +73,7 @@ void rank_destroy(struct rank *rank)
         return;
     rank_stop(rank, false);
     workers_destroy(rank->readers);
+    deadlines_destroy(rank->deadlines);
     for (unsigned i = 0; i < RANK_WINDOWS; i++)
         window_destroy(rank->windows[i]);
     for (unsigned i = 0; i < rank->layout.members; i++)

@@ -1,29 +1,38 @@
-/* The usual read: one I/O for each member that it touches, with no lock and no change of thread. */
+/*
+ * The usual read: one I/O for each member that it touches, with no change of thread. A read that
+ * meets an error, a missing member or a slow one takes a detour through the rank's readers.
+ */
 #include "backend/rank/read.h"
 
 #include <assert.h>
 #include <string.h>
 
+#include "backend/rank/deadlines.h"
+#include "backend/rank/stripe_log.h"
+#include "base/clock.h"
 #include "base/memory.h"
 #include "base/scratch.h"
 #include "base/workers.h"
 
-/* Beyond this, large reads go strip by strip, straight to the caller's memory. */
+/* Beyond this, reads go strip by strip, straight to the caller's memory, with no deadline. */
 #define BOUNCE_BYTES_MAX (32 * MIB)
 
 struct read_part {
     struct member_io member_io;
-    /* The member's strips are not adjacent in the caller's memory, so it has memory of its own. */
+    /* It has memory of its own: it may be given up, or its strips lie apart in the caller's. */
     bool bounces;
 };
 
 struct read_job {
     struct rank *rank;
-    struct rank_read *read;
-    struct job job;
+    struct rank_read *read; /* not to be touched once `watched` is given up */
+    struct watched_read watched;
+    bool is_watched, spans_rows;
+    uint32_t avoided;        /* members that lag */
     uint64_t reserved_bytes; /* of rank->bounce_bytes */
     uint32_t swapped;        /* the rank's, before the members were chosen */
     _Atomic size_t pending;
+    _Atomic uint16_t parts_out[RAID_MEMBERS_MAX]; /* if it is watched */
     _Atomic bool troubled;
     size_t count;
     struct read_part parts[];
@@ -68,35 +77,106 @@ static unsigned choose_copy(struct rank *rank, const struct rank_read *read)
     return copy;
 }
 
+struct probe {
+    struct member_io member_io;
+    struct watched_read watched;
+    struct latency *latency;
+};
+
+static void on_probe_done(struct completion *completion)
+{
+    struct probe *probe = completion->context;
+    const struct member_io *io = &probe->member_io;
+    latency_end_probe(io->rank, io->member, probe->latency,
+                      clock_now_ns() - probe->watched.began_ns);
+    scratch_give(io->io.data, io->io.length);
+    deadlines_end(io->rank->deadlines, &probe->watched);
+    free(probe);
+}
+
+/* Now and then times a read that a lagging member was spared. Nobody waits for it. */
+static void probe_member(struct rank *rank, unsigned member, struct fragment fragment)
+{
+    struct latency *latency = &member_at(rank, member)->latency;
+    if (!latency_begin_probe(latency))
+        return;
+    struct probe *probe = must_calloc(1, sizeof *probe);
+    probe->latency = latency;
+    probe->watched.began_ns = clock_now_ns();
+    probe->watched.given_up = true;
+    probe->member_io = (struct member_io){
+        .io = {.kind = IO_READ,
+               .class = IO_CLIENT,
+               .offset =
+                   layout_member_offset(&rank->layout, fragment.row, member) + fragment.offset,
+               .length = fragment.length,
+               .data = scratch_take(fragment.length)},
+        .rank = rank,
+        .member = member,
+        .completion = {.done = on_probe_done, .context = probe}};
+    deadlines_watch(rank->deadlines, &probe->watched);
+    member_submit(&probe->member_io);
+}
+
 /* The member to read the fragment from, or -1. */
-static int find_member(struct rank *rank, struct fragment fragment, unsigned copy)
+static int find_member(const struct read_job *job, struct fragment fragment, unsigned copy)
 {
-    const struct layout *layout = &rank->layout;
+    const struct layout *layout = &job->rank->layout;
     unsigned column = layout_column(layout, fragment.row, fragment.lane);
-    for (unsigned i = 0; i < layout->copies; i++) {
+    int found = -1;
+    for (unsigned i = 0; i < layout->copies && (found < 0 || job->avoided); i++) {
         unsigned member = layout_member(layout, fragment.row, column + (copy + i) % layout->copies);
-        if (member_holds(rank, member, fragment.row))
-            return (int)member;
+        if (!member_holds(job->rank, member, fragment.row))
+            continue;
+        if (job->avoided >> member & 1)
+            probe_member(job->rank, member, fragment);
+        else if (found < 0)
+            found = (int)member;
     }
-    return -1;
+    return found;
 }
 
-static void finish(struct read_job *job, int error)
+struct detour {
+    struct job job;
+    struct rank *rank;
+    struct rank_read *read;
+    uint32_t late;
+};
+
+static void run_detour(struct job *job)
 {
-    struct rank_read *read = job->read;
-    free(job);
-    completion_finish(&read->completion, error);
+    struct detour *detour = container_of(job, struct detour, job);
+    struct rank *rank = detour->rank;
+    struct rank_read *read = detour->read;
+    uint32_t avoided = members_to_avoid(rank, detour->late);
+    free(detour);
+    /* Parity may be out of step while a write is unfinished. */
+    bool is_diverted = avoided && rank_can_read_without(rank, avoided) &&
+                       !stripe_log_has_kept(rank->log, rank->number) &&
+                       rank_read_carefully(rank, read->class, read->offset, read->data,
+                                           read->length, avoided) == 0;
+    /* Failing that, a slow answer is better than none. */
+    int result = is_diverted ? 0
+                             : rank_read_carefully(rank, read->class, read->offset, read->data,
+                                                   read->length, 0);
+    struct rank_counters *counters = &rank->counters;
+    counter_add(result        ? &counters->failed_reads
+                : is_diverted ? &counters->diverted_reads
+                              : &counters->degraded_reads,
+                1);
+    completion_finish(&read->completion, result);
 }
 
-static void run_carefully(struct job *base)
+static void take_detour(const struct read_job *job, uint32_t late)
 {
-    struct read_job *job = container_of(base, struct read_job, job);
-    const struct rank_read *read = job->read;
-    int result =
-        rank_read_carefully(job->rank, read->class, read->offset, read->data, read->length, 0);
-    struct rank_counters *counters = &job->rank->counters;
-    counter_add(result ? &counters->failed_reads : &counters->degraded_reads, 1);
-    finish(job, result);
+    struct detour *detour = must_calloc(1, sizeof *detour);
+    *detour = (struct detour){.rank = job->rank, .read = job->read, .late = late};
+    workers_post(job->rank->readers, &detour->job, run_detour);
+}
+
+static void give_up(struct watched_read *watched, uint32_t late)
+{
+    take_detour(container_of(watched, struct read_job, watched), late);
 }
 
 static void scatter(const struct read_job *job, const struct member_io *part)
@@ -117,13 +197,24 @@ static void count_down(struct read_job *job)
 {
     if (--job->pending > 0)
         return;
+    struct rank *rank = job->rank;
     if (job->reserved_bytes)
-        job->rank->bounce_bytes -= job->reserved_bytes;
+        rank->bounce_bytes -= job->reserved_bytes;
+    bool is_awaited = !job->is_watched || deadlines_end(rank->deadlines, &job->watched);
     /* A successor that took over meanwhile may have holes where the member had none. */
-    if (job->troubled || job->swapped != job->rank->swapped)
-        workers_post(job->rank->readers, &job->job, run_carefully);
-    else
-        finish(job, 0);
+    bool is_done = is_awaited && !job->troubled && job->swapped == rank->swapped;
+    for (const struct read_part *part = job->parts; part < job->parts + job->count; part++) {
+        if (!part->bounces)
+            continue;
+        if (is_done)
+            scatter(job, &part->member_io);
+        scratch_give(part->member_io.io.data, part->member_io.io.length);
+    }
+    if (is_done)
+        completion_finish(&job->read->completion, 0);
+    else if (is_awaited)
+        take_detour(job, 0);
+    free(job);
 }
 
 static void on_part_done(struct completion *completion)
@@ -132,27 +223,47 @@ static void on_part_done(struct completion *completion)
     struct read_job *job = completion->context;
     if (completion->error)
         job->troubled = true;
-    if (container_of(io, struct read_part, member_io)->bounces) {
-        if (!completion->error)
-            scatter(job, io);
-        scratch_give(io->io.data, io->io.length);
-    }
+    if (job->is_watched && --job->parts_out[io->member] == 0)
+        job->watched.awaited &= ~(1U << io->member);
     count_down(job);
 }
 
-/* Bounced parts run through the parity between their strips: a disk passes over it anyway. */
-static uint64_t reserve_bounce(struct rank *rank, size_t strips)
+/* Decides whether the read has a deadline, and whether its parts span rows. Both need memory. */
+static void reserve_bounce(struct read_job *job, size_t strips)
 {
+    struct rank *rank = job->rank;
     const struct layout *layout = &rank->layout;
-    /* Around a hole, a part would span a strip that its member does not hold. */
-    if (layout->data_lanes == 1 || strips <= layout->data_lanes || rank->has_holes)
-        return 0;
+    /*
+     * Such parts run through the parity between their strips: a disk passes over it anyway. Around
+     * a hole, they would span a strip that the member does not hold.
+     */
+    bool spans_rows = layout->data_lanes > 1 && strips > layout->data_lanes && !rank->has_holes;
+    bool is_watched = layout_is_redundant(layout);
+    if (!spans_rows && !is_watched)
+        return;
     uint64_t rows = strips / layout->data_lanes + 2;
-    uint64_t bytes = rows * (layout->data_lanes + layout->parity_lanes) * STRIP_BYTES;
-    if (atomic_fetch_add(&rank->bounce_bytes, bytes) + bytes <= BOUNCE_BYTES_MAX)
-        return bytes;
-    rank->bounce_bytes -= bytes;
-    return 0;
+    uint64_t bytes = spans_rows ? rows * (layout->data_lanes + layout->parity_lanes) * STRIP_BYTES
+                                : job->read->length;
+    if (atomic_fetch_add(&rank->bounce_bytes, bytes) + bytes > BOUNCE_BYTES_MAX) {
+        rank->bounce_bytes -= bytes;
+        return;
+    }
+    job->reserved_bytes = bytes;
+    job->spans_rows = spans_rows;
+    job->is_watched = is_watched;
+}
+
+static void watch_job(struct read_job *job)
+{
+    for (struct read_part *part = job->parts; part < job->parts + job->count; part++) {
+        part->bounces = true;
+        job->parts_out[part->member_io.member]++;
+        job->watched.awaited |= 1U << part->member_io.member;
+    }
+    job->watched.began_ns = clock_now_ns();
+    job->watched.is_urgent = job->read->class == IO_CLIENT;
+    job->watched.give_up = give_up;
+    deadlines_watch(job->rank->deadlines, &job->watched);
 }
 
 static bool extend_part(const struct read_job *job, struct read_part *part,
@@ -161,7 +272,7 @@ static bool extend_part(const struct read_job *job, struct read_part *part,
     struct device_io *io = &part->member_io.io;
     bool adjacent =
         io->offset + io->length == next->offset && (uint8_t *)io->data + io->length == next->data;
-    if (!adjacent && !job->reserved_bytes)
+    if (!adjacent && !job->spans_rows)
         return false;
     part->bounces |= !adjacent;
     io->length = next->offset + next->length - io->offset;
@@ -178,7 +289,7 @@ static bool plan_parts(struct read_job *job)
     struct fragment fragment;
     for (size_t done = 0; done < read->length; done += fragment.length) {
         fragment = layout_fragment(&rank->layout, read->offset + done, read->offset + read->length);
-        int member = find_member(rank, fragment, copy);
+        int member = find_member(job, fragment, copy);
         if (member < 0)
             return false;
         struct device_io io = {
@@ -210,12 +321,15 @@ void rank_read(struct rank *rank, struct rank_read *read)
     job->rank = rank;
     job->read = read;
     job->swapped = rank->swapped;
-    job->reserved_bytes = reserve_bounce(rank, strips);
+    job->avoided = members_to_avoid(rank, 0);
+    reserve_bounce(job, strips);
     if (!plan_parts(job)) {
         job->troubled = true;
         job->count = 0;
     }
     job->pending = job->count + 1;
+    if (job->is_watched)
+        watch_job(job);
     for (size_t i = 0; i < job->count; i++) {
         struct read_part *part = &job->parts[i];
         if (part->bounces)

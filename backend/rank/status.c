@@ -104,6 +104,7 @@ void rank_get_status(struct rank *rank, struct rank_status *status)
         to->state = state_of_member(rank, i);
         to->size_bytes = member->region.length;
         to->health = device_get_health(member->region.device);
+        to->slow = !member->away && latency_is_slow(&member->latency);
         to->read_errors = member->read_errors;
         to->repaired_bytes = member->repaired_bytes;
         if (rank->record.members[i].successor != SUCCESSOR_NONE) {
@@ -141,6 +142,7 @@ void rank_report(struct rank *rank, struct stats_sink *sink)
     stats_counter(sink, "read_bytes", counters->read_bytes);
     stats_counter(sink, "written_bytes", counters->written_bytes);
     stats_counter(sink, "degraded_reads", counters->degraded_reads);
+    stats_counter(sink, "diverted_reads", counters->diverted_reads);
     stats_counter(sink, "failed_reads", counters->failed_reads);
     stats_counter(sink, "failed_writes", counters->failed_writes);
     stats_counter(sink, "no_read_stripes", counters->full_stripes);

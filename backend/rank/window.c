@@ -66,7 +66,7 @@ static void count_down(struct window *window)
         return;
     if (window->in_flux)
         range_lock_release(&window->rank->flux, &window->flux);
-    latch_done(&window->latch, 0);
+    completion_finish(&window->completion, 0);
 }
 
 static void on_io_done(struct completion *completion)
@@ -117,7 +117,7 @@ void window_submit(struct window *window)
     assert(!window->busy);
     window->busy = true;
     latch_init(&window->latch);
-    latch_add(&window->latch);
+    latch_expect(&window->latch, &window->completion);
     window->pending = window->io_count + 1;
     for (size_t i = 0; i < window->io_count; i++)
         member_submit(&window->ios[i].member_io);

@@ -43,6 +43,7 @@ struct window {
     size_t io_count, io_capacity;
     bool busy; /* `latch` is in use */
     struct latch latch;
+    struct completion completion; /* of all that was submitted */
     _Atomic size_t pending;
     bool in_flux;
     struct range_hold flux;

@@ -71,7 +71,12 @@ static void examine_redundancy(struct condition_list *list, const struct rank_st
         conditions_add(list, CONDITION_RANK_FAILED, name,
                        "rank %s has failed; reconnect its disks and run `rank resume %s`", name,
                        name);
-    if (rank->state == RANK_REBUILDING)
+    if (rank->state == RANK_REBUILDING && rank->task == RANK_TASK_REPLACE)
+        conditions_add(list, CONDITION_RANK_REBUILDING, name,
+                       "rank %s is copying a member to its replacement; leave both connected "
+                       "until `wait` returns",
+                       name);
+    else if (rank->state == RANK_REBUILDING)
         conditions_add(list, CONDITION_RANK_REBUILDING, name,
                        "rank %s lacks redundancy until it is rebuilt; `wait` follows that", name);
     examine_members(list, rank);

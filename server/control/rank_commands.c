@@ -33,6 +33,8 @@ void describe_members(json_t *list, const struct member_status *members, unsigne
         record_put_number(record, "size_bytes", members[i].size_bytes);
         record_put_number(record, "read_errors", members[i].read_errors);
         record_put_number(record, "repaired_bytes", members[i].repaired_bytes);
+        if (members[i].successor[0])
+            record_put_text(record, "successor", members[i].successor);
     }
 }
 
@@ -171,9 +173,17 @@ int command_rank_replace(struct call *call)
     if (!result)
         result = pool_replace_member(storage_pool(call->storage), rank.name, old_path, path, force,
                                      &call->error);
-    return result ? result
-                  : call_say(call, "rank %s: rebuilding onto %s in place of %s; `wait` follows it",
-                             rank.name, path, old_path);
+    if (result)
+        return result;
+    /* `rank` is from before the change. */
+    for (const struct member_status *old = rank.members; old < rank.members + rank.member_count;
+         old++)
+        if (old->path == old_path && old->successor[0] && old->state != MEMBER_FAILED &&
+            device_paths_match(old_path, path))
+            return call_say(call, "rank %s: %s stays, and %s is free again", rank.name, old_path,
+                            old->successor);
+    return call_say(call, "rank %s: rebuilding onto %s in place of %s; `wait` follows it",
+                    rank.name, path, old_path);
 }
 
 int command_rank_scrub(struct call *call)
@@ -193,8 +203,8 @@ int command_rank_resume(struct call *call)
     for (size_t i = 1; !result && i < call->count; i++)
         result = call_add_devices(call, call->arguments[i], &paths);
     if (!result)
-        result = pool_resume_rank_from(storage_pool(call->storage), call->arguments[0], &paths,
-                                       &call->error);
+        result =
+            pool_resume_rank(storage_pool(call->storage), call->arguments[0], &paths, &call->error);
     path_list_free(&paths);
     if (!result)
         result = find_rank(call, &number, &rank);

@@ -69,7 +69,7 @@ static void act(struct world *world)
         break;
     case 1:
         sim_disk_heal(bench->disks, name);
-        pool_resume_rank(bench->pool, "r0", &bench->error);
+        pool_resume_rank(bench->pool, "r0", NULL, &bench->error);
         give_rebuild_a_chance(bench);
         break;
     case 2:

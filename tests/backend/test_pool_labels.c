@@ -174,7 +174,7 @@ static void a_member_that_has_shrunk_is_left_out(void **state)
     pool_bench_list(&bench->ranks[0].devices, "d0 short");
     pool_bench_start(bench);
     assert_string_equal(pool_bench_members(bench), "ox");
-    assert_refused(bench, pool_resume_rank(bench->pool, "r0", &bench->error), "too small");
+    assert_refused(bench, pool_resume_rank(bench->pool, "r0", NULL, &bench->error), "too small");
     pool_bench_destroy(bench);
 }
 
@@ -220,7 +220,7 @@ static void a_member_may_stay_away_for_many_runs(void **state)
         pool_bench_start(bench);
     }
     sim_disk_heal(bench->disks, "d1");
-    assert_done(bench, pool_resume_rank(bench->pool, "r0", &bench->error));
+    assert_done(bench, pool_resume_rank(bench->pool, "r0", NULL, &bench->error));
     pool_bench_wait(bench);
     assert_string_equal(pool_bench_members(bench), "oo");
     pool_bench_destroy(bench);

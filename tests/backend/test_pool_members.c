@@ -14,7 +14,7 @@ static int replace(struct pool_bench *bench, const char *old_path, const char *n
 
 static int resume(struct pool_bench *bench)
 {
-    return pool_resume_rank(bench->pool, "r0", &bench->error);
+    return pool_resume_rank(bench->pool, "r0", NULL, &bench->error);
 }
 
 static void a_stale_member_is_not_trusted_even_when_it_is_alone(void **state)

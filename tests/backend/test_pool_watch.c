@@ -65,7 +65,8 @@ static void a_member_that_has_shrunk_is_dropped_and_not_grown_again(void **state
         assert_int_equal(pool_bench_read(bench), 8);
         assert_int_equal(stat(path, &status), 0);
         assert_int_equal(status.st_size, 2 * MIB);
-        assert_refused(bench, pool_resume_rank(bench->pool, "r0", &bench->error), "too small");
+        assert_refused(bench, pool_resume_rank(bench->pool, "r0", NULL, &bench->error),
+                       "too small");
         pool_bench_destroy(bench);
     }
 }
@@ -232,7 +233,7 @@ static void of_copies_that_pause_together_the_last_is_waited_for(void **state)
 static int resume_from(struct pool_bench *bench, const char *path)
 {
     struct path_list paths = {(char *[]){(char *)path}, 1};
-    return pool_resume_rank_from(bench->pool, "r0", &paths, &bench->error);
+    return pool_resume_rank(bench->pool, "r0", &paths, &bench->error);
 }
 
 static void a_disk_is_taken_back_under_its_old_name_or_a_new_one(void **state)
@@ -242,12 +243,12 @@ static void a_disk_is_taken_back_under_its_old_name_or_a_new_one(void **state)
     launch(bench);
     program_ok("cp d0 back");
     assert_int_equal(rename("back", "d0"), 0);
-    assert_done(bench, pool_resume_rank(bench->pool, "r0", &bench->error));
+    assert_done(bench, pool_resume_rank(bench->pool, "r0", NULL, &bench->error));
     assert_done(bench, pool_bench_write(bench, 8));
 
     program_ok("cp d0 new");
     assert_int_equal(unlink("d0"), 0);
-    assert_refused(bench, pool_resume_rank(bench->pool, "r0", &bench->error), "r0 DEVICE");
+    assert_refused(bench, pool_resume_rank(bench->pool, "r0", NULL, &bench->error), "r0 DEVICE");
     assert_refused(bench, resume_from(bench, "d1"), "d1 does not carry the label");
     assert_refused(bench, resume_from(bench, "j0"), "j0 does not carry the label");
     assert_refused(bench, resume_from(bench, "absent"), "absent does not exist");

@@ -45,7 +45,7 @@ static void fail_first_rank(struct storage_bench *bench)
 static void resume_first_rank(struct storage_bench *bench)
 {
     sim_disk_heal(bench->disks, "d0");
-    assert_works(bench, pool_resume_rank(storage_pool(bench->storage), "r0", &bench->error));
+    assert_works(bench, pool_resume_rank(storage_pool(bench->storage), "r0", NULL, &bench->error));
 }
 
 /* Returns how much it wrote before the rank's part of the write cache was full. */

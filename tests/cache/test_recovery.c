@@ -288,7 +288,7 @@ static void a_full_file_system_under_a_rank_loses_nothing(void **state)
 
     for (size_t i = 0; i < ARRAY_LENGTH(members); i++)
         sim_disk_heal(bench->disks, members[i]);
-    assert_works(bench, pool_resume_rank(storage_pool(bench->storage), "r0", &bench->error));
+    assert_works(bench, pool_resume_rank(storage_pool(bench->storage), "r0", NULL, &bench->error));
     storage_bench_go_cold(bench);
     assert_int_equal(named_compare(bench, "w", 0, written, 2), 0);
     assert_int_equal(named_compare(bench, "v", 0, VOLUME_BYTES, 1), 0);

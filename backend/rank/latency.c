@@ -1,0 +1,106 @@
+/*
+ * How fast each member answers, and which ones reads should go around.
+ *
+ * A member lags while it takes several times as long as the others. Reads then avoid it, and it is
+ * sent one probe at a time. If it was only busy, the probes soon clear it. If they are slow too, it
+ * is reported. No lock is taken: a sample that is lost in a race only delays a verdict.
+ */
+#include "backend/rank/internal.h"
+#include "base/clock.h"
+
+#define LAG_FACTOR 4
+/* Beyond the factor. Another copy is free to use, but parity costs a read on every member. */
+#define COPY_MARGIN_NS (5 * NS_PER_MS)
+#define SLOW_MARGIN_NS (20 * NS_PER_MS)
+#define UNMEASURED_NS (10 * NS_PER_MS)
+#define SAMPLE_MAX_NS NS_PER_S /* so that one long pause is soon forgotten */
+#define DEADLINE_FACTOR 8
+#define DEADLINE_MIN_NS (200 * NS_PER_MS)
+#define PROBE_PAUSE_NS (100 * NS_PER_MS)
+#define SLOW_PROBES 8
+
+/* The mean over the other members that keep up. */
+static uint64_t usual_ns(const struct rank *rank, unsigned number)
+{
+    uint64_t sum = 0, count = 0;
+    for (unsigned i = 0; i < rank->layout.members; i++) {
+        const struct member *other = member_at(rank, i);
+        uint64_t mean_ns = other->latency.mean_ns;
+        if (i != number && mean_ns && !other->away && !other->latency.lags) {
+            sum += mean_ns;
+            count++;
+        }
+    }
+    return count ? sum / count : UNMEASURED_NS;
+}
+
+void latency_reset(struct latency *latency)
+{
+    latency->mean_ns = latency->next_probe_ns = 0;
+    latency->slow_probes = 0;
+    latency->lags = false;
+}
+
+void latency_note_read(struct rank *rank, unsigned number, uint64_t took_ns, size_t length)
+{
+    struct latency *latency = &member_at(rank, number)->latency;
+    uint64_t sample_ns = min_u64(took_ns / (1 + length / MIB), SAMPLE_MAX_NS) + 1;
+    uint64_t weight = latency->lags ? 2 : 8;
+    uint64_t mean_ns = divide_up(latency->mean_ns * (weight - 1) + sample_ns, weight);
+    uint64_t margin_ns = rank->layout.parity_lanes ? SLOW_MARGIN_NS : COPY_MARGIN_NS;
+    latency->mean_ns = mean_ns;
+    latency->lags = mean_ns > LAG_FACTOR * usual_ns(rank, number) + margin_ns;
+    if (!latency->lags)
+        latency->slow_probes = 0;
+}
+
+void latency_note_overdue(struct rank *rank, unsigned number, uint64_t waited_ns)
+{
+    struct latency *latency = &member_at(rank, number)->latency;
+    latency->mean_ns = max_u64(latency->mean_ns, min_u64(waited_ns, SAMPLE_MAX_NS));
+    latency->lags = true;
+}
+
+uint64_t latency_deadline_ns(const struct rank *rank, unsigned number)
+{
+    return max_u64(DEADLINE_MIN_NS, DEADLINE_FACTOR * usual_ns(rank, number));
+}
+
+bool latency_begin_probe(struct latency *latency)
+{
+    uint64_t due_ns = latency->next_probe_ns;
+    return clock_now_ns() >= due_ns &&
+           atomic_compare_exchange_strong(&latency->next_probe_ns, &due_ns, UINT64_MAX);
+}
+
+void latency_end_probe(struct rank *rank, unsigned number, struct latency *latency,
+                       uint64_t took_ns)
+{
+    if (took_ns > LAG_FACTOR * usual_ns(rank, number) + SLOW_MARGIN_NS)
+        latency->slow_probes++;
+    latency->next_probe_ns = clock_now_ns() + PROBE_PAUSE_NS;
+}
+
+bool latency_is_slow(const struct latency *latency)
+{
+    return latency->lags && latency->slow_probes >= SLOW_PROBES;
+}
+
+bool rank_can_read_without(const struct rank *rank, uint32_t members)
+{
+    /* In these states the redundancy may be out of step with the data. */
+    if (rank->needs_resync || rank->read_only || rank->failed)
+        return false;
+    for (unsigned i = 0; i < rank->layout.members; i++)
+        if (member_at(rank, i)->away || member_at(rank, i)->current_rows != EVERY_ROW)
+            members |= 1U << i;
+    return layout_survives(&rank->layout, members);
+}
+
+uint32_t members_to_avoid(const struct rank *rank, uint32_t avoided)
+{
+    for (unsigned i = 0; i < rank->layout.members; i++)
+        if (member_at(rank, i)->latency.lags && rank_can_read_without(rank, avoided | 1U << i))
+            avoided |= 1U << i;
+    return avoided;
+}
