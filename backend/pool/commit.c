@@ -79,6 +79,7 @@ static void advance(struct pool *pool, struct topology *next, bool opens_run)
 static int write_to_mirrors(struct pool *pool, struct topology *next, bool opens_run,
                             struct error *error)
 {
+    assert_locked(&pool->label_lock);
     for (;;) {
         struct disk *disks[JOURNAL_MIRRORS_MAX];
         unsigned numbers[JOURNAL_MIRRORS_MAX], count = 0, failed = 0;
@@ -110,6 +111,7 @@ static int write_to_mirrors(struct pool *pool, struct topology *next, bool opens
 /* A member that misses an update keeps its seat: its rank alone decides whether it is stale. */
 static int write_to_members(struct pool *pool, struct topology *next, struct error *error)
 {
+    assert_locked(&pool->label_lock);
     size_t most = (size_t)next->rank_count * RAID_MEMBERS_MAX + next->successor_count;
     AUTO_FREE struct disk **disks = must_calloc(most, sizeof *disks);
     AUTO_FREE struct seat **seats = must_calloc(most, sizeof *seats);

@@ -1,9 +1,12 @@
 /* Adds or replaces a mirror of the journal while the pool runs. */
+#include <assert.h>
+
 #include "backend/pool/internal.h"
 #include "base/log.h"
 
 static void put_mirror(struct topology *topology, unsigned mirror, const struct seat *seat)
 {
+    assert(mirror <= topology->mirror_count && mirror < JOURNAL_MIRRORS_MAX);
     topology->mirrors[mirror] = *seat;
     topology->mirror_count = max_u64(topology->mirror_count, mirror + 1);
 }
@@ -46,6 +49,7 @@ static int choose_mirror(const struct topology *topology, unsigned whole, const 
 /* Closes a dropped mirror, unless a stride log uses it, so that its path can be opened afresh. */
 static void release_mirror(struct pool *pool, const struct topology *topology, uint64_t id)
 {
+    assert_locked(&pool->admin_lock);
     struct disk *disk = disk_of(pool, id);
     if (!disk || disk->in_old_log || topology_find(topology, id, ROLE_LOG).seat)
         return;
@@ -63,6 +67,7 @@ static void set_copying(struct pool *pool, bool copying)
 static int replace_mirror(struct pool *pool, const char *old_path, const char *new_path, bool force,
                           struct error *error)
 {
+    assert_locked(&pool->admin_lock);
     AUTO_FREE_TOPOLOGY struct topology *plan = pool_snapshot(pool);
     unsigned whole = journal_area_whole(pool->area);
     int mirror = choose_mirror(plan, whole, old_path, error);

@@ -20,6 +20,7 @@ static bool lacks_remote_member(const struct rank_status *status)
 /* The pause shrinks only after a quiet spell, so a member that keeps failing is tried seldom. */
 static void reconnect_if_due(struct pool *pool, unsigned number, const struct rank_status *status)
 {
+    assert_locked(&pool->admin_lock);
     struct retry *retry = &pool->retries[number];
     uint64_t now_ns = clock_now_ns();
     if (!lacks_remote_member(status) || now_ns < retry->at_ns)

@@ -8,6 +8,7 @@
 
 int pool_find_rank(struct pool *pool, const char *name, struct error *error)
 {
+    assert_locked(&pool->admin_lock);
     for (unsigned i = 0; i < pool->rank_count; i++)
         if (strcmp(rank_name(pool->ranks[i]), name) == 0)
             return (int)i;
@@ -28,6 +29,7 @@ void member_release(struct pool *pool, struct rank *rank, unsigned member, uint6
 static int seat_newcomer(struct pool *pool, struct topology *plan, unsigned rank, unsigned member,
                          struct disk *disk, struct error *error)
 {
+    assert_locked(&pool->admin_lock);
     struct seat *seat = &plan->ranks[rank].seats[member];
     disk_seat(pool, disk, seat->offset, seat->length, seat);
     topology_unseat_spare(plan, seat->id);

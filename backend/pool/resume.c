@@ -75,6 +75,7 @@ static int explain_given(struct pool *pool, const struct rank_entry *rank,
 static int take_back(struct pool *pool, const struct rank_entry *rank, unsigned number,
                      uint32_t wanted, const struct path_list *given, struct error *error)
 {
+    assert_locked(&pool->admin_lock);
     struct device_region regions[RAID_MEMBERS_MAX];
     const char *paths[RAID_MEMBERS_MAX];
     const struct seat *absent = NULL;
@@ -138,6 +139,8 @@ int members_reconnect(struct pool *pool, unsigned rank, struct error *error)
 int pool_resume_rank(struct pool *pool, const char *rank, const struct path_list *paths,
                      struct error *error)
 {
+    const struct path_list none = {0};
+    paths = paths ? paths : &none;
     for (unsigned i = 0; i < paths->count; i++)
         if (config_check_path(paths->paths[i], error))
             return -EINVAL;
@@ -147,8 +150,6 @@ int pool_resume_rank(struct pool *pool, const char *rank, const struct path_list
         return number;
     /* A disk that was pulled and put back a moment ago still has its dead descriptor here. */
     watch_check_devices(pool);
-    const struct path_list none = {0};
-    paths = paths ? paths : &none;
     rank_retry(pool->ranks[number]);
     int code = resume(pool, number, paths, error);
     return code ? code : successors_resume(pool, number, paths, error);

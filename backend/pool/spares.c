@@ -94,6 +94,7 @@ static const struct seat *choose_spare(struct pool *pool, const struct topology 
 
 static void deploy(struct pool *pool, unsigned rank, unsigned member)
 {
+    assert_locked(&pool->admin_lock);
     for (;;) {
         AUTO_FREE_TOPOLOGY struct topology *topology = pool_snapshot(pool);
         const struct rank_entry *entry = &topology->ranks[rank];

@@ -7,6 +7,7 @@
 /* Makes the seats agree with the rank's record. Returns the id of a member that has left, or 0. */
 static uint64_t reseat(struct pool *pool, struct topology *next, unsigned rank, unsigned member)
 {
+    assert_locked(&pool->label_lock);
     struct rank_entry *entry = &next->ranks[rank];
     enum successor_state *state = &entry->record.members[member].successor;
     struct successor *successor = topology_successor(next, rank, member);
@@ -81,6 +82,7 @@ static int resume_successor(struct pool *pool, const struct topology *topology,
                             const struct successor *successor, const struct path_list *given,
                             struct error *error)
 {
+    assert_locked(&pool->admin_lock);
     const struct seat *seat = &successor->seat;
     struct rank *rank = pool->ranks[successor->rank];
     rank_release_former_devices(rank);

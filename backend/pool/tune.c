@@ -59,6 +59,7 @@ static bool may_give_up(void *disk)
 /* A sole copy has no timeout at all, which spares it the copy of the data that a timeout costs. */
 void disks_tune(struct pool *pool)
 {
+    assert_locked(&pool->label_lock);
     const struct topology *topology = pool->topology;
     unsigned whole = journal_area_whole(pool->area);
     list_for_each (link, &pool->disks) {

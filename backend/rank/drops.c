@@ -3,6 +3,8 @@
 
 static void note_drop(const struct rank *rank, struct rank_record *record, unsigned number)
 {
+    assert_locked(&rank->lock);
+    assert_locked(&rank->record_lock);
     bool successor_is_away = successor_at(rank, number)->away;
     if (successor_is_away && record->members[number].successor == SUCCESSOR_COPYING) {
         record->members[number].successor = SUCCESSOR_FAILED;

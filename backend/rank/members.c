@@ -118,6 +118,7 @@ void member_drop(struct rank *rank, struct member *member, const char *what, int
 
 static void swap_in_successor(struct rank *rank, unsigned number)
 {
+    assert_locked(&rank->lock);
     struct member *member = member_at(rank, number), *successor = successor_at(rank, number);
     log_info("rank %s: %s has taken the place of %s", rank->name, successor->path, member->path);
     free(member->missed);

@@ -209,6 +209,7 @@ static void visit_rows(struct pass *pass, uint64_t deadline_ns)
 /* The rows are flushed by now, so a target that drops out later still has them. */
 static void advance_targets(const struct pass *pass, struct rank_record *record)
 {
+    assert_locked(&pass->rank->lock);
     for (unsigned i = 0; i < pass->rank->layout.members; i++) {
         struct member *member = target_at(pass, i);
         /* A resync may have sent a successor back to the start. */
@@ -252,6 +253,8 @@ static void advance(const struct pass *pass, struct rank_record *record)
 /* Puts the task's end in the record. Returns the targets that it has made whole. */
 static uint32_t conclude(const struct pass *pass, struct rank_record *record)
 {
+    assert_locked(&pass->rank->record_lock);
+    assert(pass->done_row == pass->rank->layout.rows);
     struct rank *rank = pass->rank;
     uint32_t whole = 0;
     SCOPED_LOCK(&rank->lock);

@@ -1,5 +1,7 @@
 #include "backend/rank/range_lock.h"
 
+#include <assert.h>
+
 void range_lock_init(struct range_lock *lock)
 {
     mutex_init(&lock->lock);
@@ -9,12 +11,14 @@ void range_lock_init(struct range_lock *lock)
 
 void range_lock_destroy(struct range_lock *lock)
 {
+    assert(list_is_empty(&lock->holds));
     condition_destroy(&lock->released);
     mutex_destroy(&lock->lock);
 }
 
 static bool is_blocked(struct range_lock *lock, const struct range_hold *hold)
 {
+    assert_locked(&lock->lock);
     for (struct list *link = lock->holds.next; link != &hold->link; link = link->next) {
         const struct range_hold *earlier = container_of(link, struct range_hold, link);
         if (earlier->first <= hold->last && hold->first <= earlier->last &&
@@ -27,6 +31,7 @@ static bool is_blocked(struct range_lock *lock, const struct range_hold *hold)
 void range_lock_take(struct range_lock *lock, struct range_hold *hold, uint64_t first,
                      uint64_t last, bool shared)
 {
+    assert(first <= last);
     *hold = (struct range_hold){.first = first, .last = last, .shared = shared};
     SCOPED_LOCK(&lock->lock);
     list_append(&lock->holds, &hold->link);

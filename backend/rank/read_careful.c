@@ -1,4 +1,5 @@
 /* Reads that reconstruct, and the repair of what they show to be wrong. */
+#include <assert.h>
 #include <inttypes.h>
 #include <string.h>
 
@@ -76,6 +77,7 @@ static uint64_t last_row(const struct rank *rank, struct span span)
 static int walk_span(struct rank *rank, enum io_class class, struct span span, uint32_t distrusted,
                      visit_strip *visit)
 {
+    assert(span.offset + span.length <= rank_size(rank));
     uint64_t row = first_row(rank, span), last = last_row(rank, span);
     struct window *window = window_create(rank, last - row + 1);
     int result = 0;

@@ -7,6 +7,7 @@
 
 static enum member_state state_of_member(const struct rank *rank, unsigned member)
 {
+    assert_locked(&rank->lock);
     if (!member_at(rank, member)->away)
         return rank->record.members[member].state;
     bool is_being_succeeded = !successor_at(rank, member)->away && !rank->failed;
@@ -36,6 +37,7 @@ static enum rank_state state_of_rank(const struct rank *rank)
 
 static void describe_task(const struct rank *rank, struct rank_status *status)
 {
+    assert_locked(&rank->lock);
     const struct rank_progress *progress = &rank->progress;
     status->task = rank_due_task(rank);
     if (status->task == RANK_TASK_NONE)
@@ -54,6 +56,7 @@ static void describe_task(const struct rank *rank, struct rank_status *status)
 /* Says why the work on a member has stopped, if it has. */
 static void explain_stop(const struct rank *rank, unsigned number, char reason[REASON_BYTES])
 {
+    assert_locked(&rank->lock);
     const struct member *member = member_at(rank, number), *successor = successor_at(rank, number);
     bool is_rebuilt = !member->away && rank->record.members[number].state == MEMBER_REBUILDING;
     const char *target = is_rebuilt ? member->path : successor->path;

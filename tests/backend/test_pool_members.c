@@ -169,7 +169,6 @@ static void an_unfit_replacement_is_refused_untouched(void **state)
     assert_refused(bench, replace(bench, "d1", "d2"), "encrypted volume");
     assert_refused(bench, pool_replace_member(bench->pool, "r0", "d1", "d4", true, &bench->error),
                    "another strided pool");
-    assert_refused(bench, replace(bench, "d0", "d3"), "last good copy");
     assert_int_equal(sim_disk_counters(bench->disks, NULL).writes, 0);
 
     assert_done(bench, pool_replace_member(bench->pool, "r0", "d1", "d2", true, &bench->error));

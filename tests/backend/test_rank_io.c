@@ -144,13 +144,13 @@ static void test_mirror_streams_stay_on_their_members(void **state)
 {
     (void)state;
     open_filled(RAID_1, 2, 0);
-    bench->rank->members[0].head = 0;
+    member_at(bench->rank, 0)->head = 0;
     for (uint64_t at = 0; at < 16 * STRIP_BYTES; at += STRIP_BYTES) {
         assert_true(bench_holds(bench->rank, at, STRIP_BYTES, 1));
         assert_true(bench_holds(bench->rank, 3 * MIB + at, STRIP_BYTES, 1));
         /* Even when the other member has come nearer. */
-        bench->rank->members[1].head = at + STRIP_BYTES;
-        bench->rank->members[0].head = 0;
+        member_at(bench->rank, 1)->head = at + STRIP_BYTES;
+        member_at(bench->rank, 0)->head = 0;
     }
     assert_int_equal(of_member(0).reads, 16);
     assert_int_equal(of_member(1).reads, 16);

@@ -61,6 +61,12 @@ static uint64_t written_to(unsigned member)
     return sim_disk_counters(bench->disks, bench_disk(bench, member)).write_bytes;
 }
 
+static void assert_cannot_be_removed(unsigned member)
+{
+    struct error error;
+    assert_int_equal(rank_remove_member(bench->rank, member, &error), -EAGAIN);
+}
+
 static struct rank_status status_now(void)
 {
     struct rank_status status;
@@ -104,8 +110,7 @@ static void test_without_redundancy_a_bad_sector_is_an_error(void **state)
     assert_int_equal(bench_state(bench), RANK_OK);
     bench_scrub(bench);
     assert_int_equal(status_now().scrub_unreadable_bytes, BLOCK_BYTES);
-    struct error error;
-    assert_int_equal(rank_remove_member(bench->rank, 1, &error), -EINVAL);
+    assert_cannot_be_removed(1);
 }
 
 static void test_a_stalled_member_is_dropped_and_recorded(void **state)
@@ -185,7 +190,7 @@ static void test_resume_copies_only_what_changed(void **state)
     sim_disk_heal(bench->disks, bench_disk(bench, 1));
     sim_disks_reset_counters(bench->disks);
     assert_int_equal(bench_resume(bench, 0), 0);
-    assert_int_equal(bench_replace(bench, 0), -EBUSY);
+    assert_cannot_be_removed(0);
     bench_settle(bench);
     assert_int_equal(written_to(1), 2 * STRIP_BYTES);
     assert_int_equal(bench_scrub(bench), 0);
@@ -204,7 +209,9 @@ static void test_a_rebuild_copies_what_is_in_use_and_resumes(void **state)
     assert_int_equal(bench_label(bench).members[2].rebuilt_bytes, 16 * STRIP_BYTES);
     restart();
     rank_mark_unused(bench->rank, size / 2, size / 2);
-    assert_int_equal(pass_measure(bench->rank, RANK_TASK_REBUILD), 16 * STRIP_BYTES);
+    struct pass_measure measure = pass_measure(bench->rank, RANK_TASK_REBUILD);
+    assert_int_equal(measure.done_bytes, 16 * STRIP_BYTES);
+    assert_int_equal(measure.total_bytes, 32 * STRIP_BYTES);
     bench_settle(bench);
     assert_int_equal(written_to(2), 32 * STRIP_BYTES);
     assert_int_equal(bench_label(bench).members[2].state, MEMBER_OK);
@@ -221,7 +228,7 @@ static void test_what_a_rebuild_cannot_read_stays_an_error(void **state)
     bench_settle(bench);
     restart();
     assert_int_equal(bench_state(bench), RANK_DEGRADED);
-    assert_int_equal(bench_replace(bench, 2), -EBUSY);
+    assert_cannot_be_removed(2);
     AUTO_FREE void *data = must_alloc_aligned(BLOCK_BYTES);
     assert_int_equal(rank_read_and_wait(bench->rank, 0, data, BLOCK_BYTES), -EIO);
     assert_int_equal(rank_read_and_wait(bench->rank, STRIP_BYTES, data, BLOCK_BYTES), -EIO);

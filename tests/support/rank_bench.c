@@ -35,6 +35,9 @@ struct rank_bench *bench_create(struct bench_shape shape, uint64_t seed)
                          shape.flags | SIM_DISK_USED);
         }
     }
+    snprintf(bench->ranks[0].successor_name, sizeof bench->ranks[0].successor_name, "successor");
+    sim_disk_add(bench->disks, "successor", BENCH_DATA_OFFSET + lengths[0],
+                 shape.flags | SIM_DISK_USED);
     return bench;
 }
 
@@ -75,14 +78,30 @@ static int write_labels(void *context)
     return bench->labels_fail || !sim_disks_have_power(bench->disks) ? -EIO : 0;
 }
 
+static void seat_successor(struct bench_rank *rank, unsigned member)
+{
+    char old_name[sizeof rank->successor_name];
+    memcpy(old_name, rank->names[member], sizeof old_name);
+    memcpy(rank->names[member], rank->successor_name, sizeof old_name);
+    memcpy(rank->successor_name, old_name, sizeof old_name);
+    struct device *old = rank->devices[member];
+    rank->devices[member] = rank->successor;
+    rank->successor = old;
+    rank->label.members[member].successor = SUCCESSOR_NONE;
+}
+
 static int record_rank(void *context, unsigned number, const struct rank_record *record)
 {
     struct rank_bench *bench = context;
     int result = write_labels(bench);
     SCOPED_LOCK(&bench->lock);
-    if (result == 0)
-        bench->ranks[number].label = *record;
-    return result;
+    if (result)
+        return result;
+    bench->ranks[number].label = *record;
+    for (unsigned i = 0; i < bench->shape.members; i++)
+        if (record->members[i].successor == SUCCESSOR_TAKES_OVER)
+            seat_successor(&bench->ranks[number], i);
+    return 0;
 }
 
 static void ignore_drop(void *context, const char *path)
@@ -125,6 +144,12 @@ int bench_open(struct rank_bench *bench)
         for (unsigned i = 0; i < bench->shape.members; i++) {
             description.regions[i] = open_member(bench, number, i);
             description.paths[i] = bench->ranks[number].names[i];
+            if (description.record.members[i].successor == SUCCESSOR_COPYING) {
+                struct bench_rank *rank = &bench->ranks[number];
+                rank->successor = open_disk(bench, rank->successor_name);
+                description.successors[i].device = rank->successor;
+                description.successors[i].path = rank->successor_name;
+            }
         }
         ranks[number] = bench->ranks[number].rank = rank_create(&description);
     }
@@ -145,6 +170,7 @@ void bench_close(struct rank_bench *bench)
         bench->ranks[number].rank = NULL;
         for (unsigned i = 0; i < bench->shape.members; i++)
             close_disk(&bench->ranks[number].devices[i]);
+        close_disk(&bench->ranks[number].successor);
     }
     stripe_log_destroy(bench->log);
     journal_area_destroy(bench->area);
@@ -178,8 +204,24 @@ enum rank_state bench_state(struct rank_bench *bench)
     return status.state;
 }
 
+int bench_add_successor(struct rank_bench *bench, unsigned member)
+{
+    struct bench_rank *rank = &bench->ranks[0];
+    struct error error;
+    rank_release_former_devices(rank->rank);
+    close_disk(&rank->successor);
+    rank->successor = open_disk(bench, rank->successor_name);
+    return rank->successor ? rank_add_successor(rank->rank, member, rank->successor,
+                                                rank->successor_name, &error)
+                           : -EIO;
+}
+
 int bench_replace(struct rank_bench *bench, unsigned member)
 {
+    struct member *old = member_at(bench->rank, member);
+    old->users++;
+    member_drop(bench->rank, old, "test", -EIO);
+    old->users--;
     struct error error;
     int result = rank_remove_member(bench->rank, member, &error);
     if (result)

@@ -20,6 +20,9 @@ struct bench_rank {
     struct rank *rank; /* NULL while closed */
     char names[RAID_MEMBERS_MAX][16];
     struct device *devices[RAID_MEMBERS_MAX];
+    /* One member at a time can have a successor. When that takes over, the two swap names. */
+    char successor_name[16];
+    struct device *successor;
     struct rank_record label; /* under the bench's lock while the rank is open */
 };
 
@@ -55,7 +58,9 @@ void bench_crash(struct rank_bench *bench);
 const char *bench_disk(struct rank_bench *bench, unsigned member);
 struct rank_record bench_label(struct rank_bench *bench);
 enum rank_state bench_state(struct rank_bench *bench);
-/* Puts a blank, healthy disk in the member's place. */
+/* Gives a whole member a successor, on the disk `successor_name`. */
+int bench_add_successor(struct rank_bench *bench, unsigned member);
+/* Has the member fail, if it has not yet, and puts a blank, healthy disk in its place. */
 int bench_replace(struct rank_bench *bench, unsigned member);
 /* Offers the rank each failed member whose disk opens. */
 int bench_resume(struct rank_bench *bench, unsigned number);
