@@ -41,7 +41,9 @@ static int assemble(struct pool *pool, const struct pool_config *config, unsigne
         disks_claim_or_disown(pool, ROLE_LOG | ROLE_SPARE);
     }
     disks_close_unused(pool);
+    mutex_lock(&pool->label_lock);
     disks_tune(pool);
+    mutex_unlock(&pool->label_lock);
     pool->was_started = pool->topology->started;
     pool->checkpoint_mark = pool->topology->checkpoint_mark;
 

@@ -400,7 +400,7 @@ static void freed_space_waits_for_a_checkpoint(void **state)
 
     sim_disks_fail_write(bench->pool->disks, "a", 1, SIM_ONCE);
     assert_int_equal(catalog_checkpoint(bench->catalog), -EIO);
-    assert_done(bench->pool, pool_resume_rank(bench->pool->pool, "r0", &bench->pool->error));
+    assert_done(bench->pool, pool_resume_rank(bench->pool->pool, "r0", NULL, &bench->pool->error));
     assert_int_equal(catalog_own_track(bench->catalog, second, 0, CODEC_NONE, false), -ENOSPC);
     checkpoint_and_release(bench);
     assert_int_equal(catalog_own_track(bench->catalog, second, 0, CODEC_NONE, false), 0);
