@@ -36,6 +36,7 @@ struct workers;
 struct latency {
     _Atomic uint64_t mean_ns;       /* 0 until it was read */
     _Atomic uint64_t next_probe_ns; /* UINT64_MAX while one is in flight */
+    _Atomic unsigned late_reads;    /* in a row */
     _Atomic unsigned slow_probes;   /* since it began to lag */
     _Atomic bool lags;
 };

@@ -8,6 +8,7 @@
 #include "backend/rank/internal.h"
 #include "base/clock.h"
 
+#define LATE_READS 3 /* in a row, so that one hiccup changes nothing */
 #define LAG_FACTOR 4
 /* Beyond the factor. Another copy is free to use, but parity costs a read on every member. */
 #define COPY_MARGIN_NS (5 * NS_PER_MS)
@@ -37,7 +38,7 @@ static uint64_t usual_ns(const struct rank *rank, unsigned number)
 void latency_reset(struct latency *latency)
 {
     latency->mean_ns = latency->next_probe_ns = 0;
-    latency->slow_probes = 0;
+    latency->late_reads = latency->slow_probes = 0;
     latency->lags = false;
 }
 
@@ -48,8 +49,10 @@ void latency_note_read(struct rank *rank, unsigned number, uint64_t took_ns, siz
     uint64_t weight = latency->lags ? 2 : 8;
     uint64_t mean_ns = divide_up(latency->mean_ns * (weight - 1) + sample_ns, weight);
     uint64_t margin_ns = rank->layout.parity_lanes ? SLOW_MARGIN_NS : COPY_MARGIN_NS;
+    uint64_t limit_ns = LAG_FACTOR * usual_ns(rank, number) + margin_ns;
     latency->mean_ns = mean_ns;
-    latency->lags = mean_ns > LAG_FACTOR * usual_ns(rank, number) + margin_ns;
+    latency->late_reads = sample_ns > limit_ns ? latency->late_reads + 1 : 0;
+    latency->lags = mean_ns > limit_ns && (latency->lags || latency->late_reads >= LATE_READS);
     if (!latency->lags)
         latency->slow_probes = 0;
 }
