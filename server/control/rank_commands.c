@@ -26,6 +26,10 @@ static const char *const tasks[] = {
 
 void describe_members(json_t *list, const struct member_status *members, unsigned count)
 {
+    /* A table's rows all have the same columns. */
+    bool has_successors = false;
+    for (unsigned i = 0; i < count; i++)
+        has_successors |= members[i].successor[0] != '\0';
     for (unsigned i = 0; i < count; i++) {
         json_t *record = record_append(list);
         record_put_text(record, "device", members[i].path);
@@ -33,8 +37,9 @@ void describe_members(json_t *list, const struct member_status *members, unsigne
         record_put_number(record, "size_bytes", members[i].size_bytes);
         record_put_number(record, "read_errors", members[i].read_errors);
         record_put_number(record, "repaired_bytes", members[i].repaired_bytes);
-        if (members[i].successor[0])
-            record_put_text(record, "successor", members[i].successor);
+        if (has_successors)
+            record_put_text(record, "successor",
+                            members[i].successor[0] ? members[i].successor : NULL);
     }
 }
 
