@@ -17,13 +17,13 @@ enum {
 static struct iscsi_login login;
 static struct encoder reply;
 static uint8_t response[ISCSI_HEADER_BYTES];
-static const char *secret, *target_secret;
+static const char *user, *secret, *target_secret;
 
 static void admit(struct iscsi_login *admitted)
 {
     if (secret)
         admitted->credentials =
-            (struct chap_credentials){must_strdup("user"), must_strdup(secret), must_strdup("disk"),
+            (struct chap_credentials){must_strdup(user), must_strdup(secret), must_strdup("disk"),
                                       must_strdup(target_secret)};
 }
 
@@ -36,6 +36,7 @@ static void restart(void)
 static int set_up(void **state)
 {
     (void)state;
+    user = "user";
     secret = NULL;
     target_secret = "the target's";
     restart();
@@ -195,6 +196,9 @@ static void chap_gives_nothing_away(void **state)
     assert_int_equal(log_in_with("CHAP_A=5 ", EVP_md5(), "wrong", "0x63"), LOGIN_NOT_AUTHENTICATED);
     assert_int_equal(reply.length, 0);
     assert_int_equal(log_in_with("CHAP_A=5 ", EVP_md5(), secret, NULL), LOGIN_NOT_AUTHENTICATED);
+    user = "another";
+    assert_int_equal(log_in_with("CHAP_A=5 ", EVP_md5(), secret, "0x63"), LOGIN_NOT_AUTHENTICATED);
+    user = "user";
     target_secret = secret;
     assert_int_equal(log_in_with("CHAP_A=5 ", EVP_md5(), secret, "0x63"), LOGIN_NOT_AUTHENTICATED);
 }
