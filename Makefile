@@ -4,14 +4,15 @@
 # make test-ceph  runs a pool on a Ceph cluster that it starts
 # make soak       runs verified load through faults and crashes for SOAK_SECONDS
 # make coverage   runs the tests, or ONLY=TEXT, and shows which lines they reach
-# make lint       clang-format, the floors, clang-tidy, shellcheck and the man pages
+# make mutants    puts known faults, or ONLY=TEXT, into a copy and fails if the tests miss one
+# make lint       clang-format, the floors, clang-tidy, shellcheck, the man pages and the faults
 # make fuzz       runs each fuzz target, or ONLY=TEXT, for FUZZ_SECONDS
 # make bench      measures beside nbdkit and qemu-nbd; QUICK=1 is short, ONLY=REGEX picks cases
 # make install    takes PREFIX and DESTDIR
 # make deb        builds a Debian package into build/deb/
 # make compile_commands.json  tells editors how each file is compiled
 #
-# run, test, coverage, lint, fuzz, bench and deb install the packages they lack, unless NO_INSTALL=1.
+# Those that run or check something, and deb, install the packages they lack, unless NO_INSTALL=1.
 # SANITIZE=address (with UBSan) or SANITIZE=thread builds into a folder of its own.
 # WERROR=1 makes warnings errors. RBD=0 leaves Ceph out even if its headers are there.
 
@@ -58,7 +59,7 @@ BENCHES := $(patsubst %/,$(BUILD)/%,$(sort $(dir $(call find,bench,*.c))))
 
 .PHONY: all run test test-programs lint lint-now fuzz fuzzers install uninstall deb clean libraries
 .PHONY: bench bench-programs test-ceph soak
-.PHONY: coverage compile_commands.json
+.PHONY: mutants coverage compile_commands.json
 .SECONDARY:
 .DELETE_ON_ERROR:
 all: $(PROGRAMS)
@@ -108,6 +109,11 @@ coverage:
 	@$(MAKE) $(AGAIN) -s test-programs BUILD=build-coverage \
 	    CFLAGS='-O0 -g --coverage -fprofile-update=atomic'
 	@scripts/coverage build-coverage $(call chosen,$(TESTS:$(BUILD)/%=build-coverage/%))
+
+mutants:
+	@scripts/packages install build test
+	@$(MAKE) $(AGAIN) -s all
+	@scripts/mutants run $(BUILD)
 
 compile_commands.json: | libraries
 	@scripts/compile-commands $(CC) $(ALL_CPPFLAGS) $(ALL_CFLAGS) -- $(MAINS) $(SOURCES) \

@@ -14,6 +14,14 @@ __attribute__((constructor)) static void check_locks(void)
         abort();
 }
 
+/* CASE=PATTERN runs only the tests whose name matches. */
+__attribute__((constructor)) static void choose_cases(void)
+{
+    const char *pattern = getenv("CASE");
+    if (pattern && *pattern)
+        cmocka_set_test_filter(pattern);
+}
+
 uint64_t test_seed(void)
 {
     static bool printed;
