@@ -1,6 +1,7 @@
 # make            builds build/strided and build/stridectl; installs no packages
 # make run        serves a demo pool from ./demo
 # make test       runs every test, or those whose path holds ONLY=TEXT
+# make simulate   runs SEED=N or SEEDS=A-B in the simulator; VERBOSE=1 shows the log
 # make test-ceph  runs a pool on a Ceph cluster that it starts
 # make soak       runs verified load through faults and crashes for SOAK_SECONDS
 # make coverage   runs the tests, or ONLY=TEXT, and shows which lines they reach
@@ -51,15 +52,16 @@ AGAIN = --no-print-directory $(if $(findstring -j,$(MAKEFLAGS)),,-j$(shell nproc
 
 MAINS := server/strided.c server/stridectl.c
 SOURCES := $(filter-out $(MAINS),$(call find,base sim backend cache proto replay server,*.c))
-TEST_SUPPORT := $(call find,tests/support,*.c)
+TEST_SUPPORT := $(filter-out %/simulate.c %/test_seeds.c,$(call find,tests/support tests/simulator,*.c))
 PROGRAMS := $(patsubst server/%.c,$(BUILD)/%,$(MAINS))
 TESTS := $(patsubst %.c,$(BUILD)/%,$(call find,tests,test_*.c))
 FUZZERS := $(patsubst %.c,$(BUILD)/%,$(call find,tests/fuzz,fuzz_*.c))
 BENCHES := $(patsubst %/,$(BUILD)/%,$(sort $(dir $(call find,bench,*.c))))
 
 .PHONY: all run test test-programs lint lint-now fuzz fuzzers install uninstall deb clean libraries
-.PHONY: bench bench-programs test-ceph soak
+.PHONY: bench bench-programs test-ceph soak simulate
 .PHONY: mutants coverage compile_commands.json
+.PHONY: coverage compile_commands.json
 .SECONDARY:
 .DELETE_ON_ERROR:
 all: $(PROGRAMS)
@@ -86,6 +88,9 @@ $(TESTS) $(FUZZERS): $(BUILD)/%: $(BUILD)/obj/%.o $(BUILD)/obj/tests/support/tes
 	$(CC) $(ALL_CFLAGS) $(LDFLAGS) $^ $(LIBS) $(TEST_LIBS) -o $@
 $(FUZZERS): TEST_LIBS += -fsanitize=fuzzer
 
+$(BUILD)/simulate: $(BUILD)/obj/tests/simulator/simulate.o $(BUILD)/libsupport.a $(BUILD)/libstrided.a
+	$(CC) $(ALL_CFLAGS) $(LDFLAGS) $^ $(LIBS) -o $@
+
 # Each folder of sources in bench/ is a program.
 $(foreach bench,$(BENCHES),$(eval $(bench): $(call objects,$(wildcard $(bench:$(BUILD)/%=%)/*.c))))
 $(BENCHES): $(BUILD)/libstrided.a
@@ -103,6 +108,11 @@ test:
 	@scripts/packages install build test
 	@$(MAKE) $(AGAIN) -s test-programs
 	@scripts/run-tests $(call chosen,$(TESTS))
+
+simulate:
+	@scripts/packages install build test
+	@$(MAKE) $(AGAIN) -s $(BUILD)/simulate
+	@$(BUILD)/simulate $(or $(SEEDS),$(SEED),1-100)
 
 coverage:
 	@scripts/packages install build test coverage

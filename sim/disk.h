@@ -6,6 +6,8 @@
 #include "sim/disks.h"
 #include "sim/medium.h"
 
+#define RECENT_PLACES 64
+
 struct lie {
     enum sim_lie kind;
     uint64_t offset, length; /* no length, no lie */
@@ -25,6 +27,7 @@ struct disk {
     uint64_t extra_ns;
     struct lie lie;
     struct sim_counters counters;
+    uint64_t recent_places[RECENT_PLACES];
 };
 
 struct fault {

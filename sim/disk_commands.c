@@ -74,6 +74,9 @@ int disk_carry_out(struct handle *handle, const struct driver_request *request,
         request->offset + request->length > disk->size_bytes)
         return -EIO;
 
+    if (request->kind == IO_READ || request->kind == IO_WRITE)
+        disk->recent_places[(disk->counters.reads + disk->counters.writes) % RECENT_PLACES] =
+            round_down(request->offset + request->length / 2, SEGMENT_BYTES);
     switch (request->kind) {
     case IO_READ:
         disk->counters.reads++;

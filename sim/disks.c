@@ -105,6 +105,12 @@ void sim_disk_add(struct sim_disks *disks, const char *name, uint64_t size_bytes
     list_append(&disks->disks, &disk->link);
 }
 
+bool sim_disk_exists(struct sim_disks *disks, const char *name)
+{
+    SCOPED_LOCK(&disks->lock);
+    return sim_disks_find(disks, name);
+}
+
 void sim_disks_cut_power(struct sim_disks *disks)
 {
     SCOPED_LOCK(&disks->lock);
@@ -239,6 +245,12 @@ void sim_disk_set_timing(struct sim_disks *disks, const char *name, const struct
     struct disk *disk = named(disks, name);
     assert(list_is_empty(&disk->handles) && timing->bytes_per_s);
     disk->timing = *timing;
+}
+
+uint64_t sim_disk_recent_place(struct sim_disks *disks, const char *name)
+{
+    SCOPED_LOCK(&disks->lock);
+    return named(disks, name)->recent_places[prng_below(&disks->prng, RECENT_PLACES)];
 }
 
 void sim_disk_clear_bad_sectors(struct sim_disks *disks, const char *name)

@@ -26,6 +26,7 @@ void sim_disks_destroy(struct sim_disks *disks);
 struct device_source *sim_disks_source(struct sim_disks *disks);
 /* Costs memory only where it is written. */
 void sim_disk_add(struct sim_disks *disks, const char *name, uint64_t size_bytes, unsigned flags);
+bool sim_disk_exists(struct sim_disks *disks, const char *name);
 /* Before it is opened. Without this, commands take no time and are done one by one, in order. */
 void sim_disk_set_timing(struct sim_disks *disks, const char *name,
                          const struct sim_timing *timing);
@@ -90,6 +91,8 @@ void sim_disk_wipe(struct sim_disks *disks, const char *name);
 /* Reads that touch the range fail until its sectors are written. */
 void sim_disk_add_bad_sectors(struct sim_disks *disks, const char *name, uint64_t offset,
                               uint64_t length);
+/* A 4 KiB page that one of its last transfers touched, to aim a fault at. */
+uint64_t sim_disk_recent_place(struct sim_disks *disks, const char *name);
 void sim_disk_clear_bad_sectors(struct sim_disks *disks, const char *name);
 /* Silently flips a bit in that share of the written 4 KiB pages in the range. Returns how many. */
 uint64_t sim_disk_rot(struct sim_disks *disks, const char *name, uint64_t offset, uint64_t length,

@@ -35,6 +35,7 @@ static struct {
     struct fiber *parent; /* of the process, while there is one */
     uint64_t steps_to_live;
     bool process_returned;
+    void (*on_process_end)(void);
 } sim;
 
 struct fiber *fiber_current(void)
@@ -307,12 +308,19 @@ bool fibers_run_process(void (*run)(void *argument), void *argument)
     list_for_each (link, &sim.fibers)
         if (container_of(link, struct fiber, link)->in_process)
             withdraw(container_of(link, struct fiber, link));
+    if (sim.on_process_end)
+        sim.on_process_end();
     list_for_each_safe (link, &sim.fibers)
         if (container_of(link, struct fiber, link)->in_process)
             destroy(container_of(link, struct fiber, link));
     sim.parent = NULL;
     sim.steps_to_live = 0;
     return sim.process_returned;
+}
+
+void sim_process_on_end(void (*ended)(void))
+{
+    sim.on_process_end = ended;
 }
 
 void sim_process_kill_at(uint64_t nth_step)

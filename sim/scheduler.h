@@ -35,6 +35,8 @@ void sim_describe_threads(void);
  * memory is never freed. There is one process at a time.
  */
 bool sim_process_run(void (*run)(void *argument), void *argument);
+/* Runs in the parent as each process ends, while its memory is still there for I/O in flight. */
+void sim_process_on_end(void (*ended)(void));
 /* Kills it, if there is one, at the Nth step from now. 1 is the next, and 0 takes the order back.
  */
 void sim_process_kill_at(uint64_t nth_step);

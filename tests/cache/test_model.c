@@ -1,4 +1,4 @@
-/* Random requests and commands against plain byte arrays, with no faults. */
+/* Random requests and commands against plain byte arrays, on real threads. */
 #include "tests/support/model.h"
 
 /* Past one extent, and not a whole number of tracks. */
@@ -8,9 +8,9 @@ static void finish(struct model *model)
 {
     struct storage_bench *bench = model->bench;
 
-    model_audit(model, false);
+    model_audit(model);
     storage_bench_restart(bench);
-    model_audit(model, false);
+    model_audit(model);
     model_delete_all(model);
     model_destroy(model);
     storage_bench_finish(bench);

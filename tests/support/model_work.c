@@ -3,22 +3,15 @@
 #include <stdio.h>
 #include <string.h>
 
-#include "base/clock.h"
 #include "base/memory.h"
 #include "base/thread.h"
 #include "tests/support/model.h"
 
-#define POWER_POLL_NS (2 * NS_PER_MS)
-
-struct crew {
-    struct mutex lock;
-    struct condition ended;
-    unsigned working;
-};
+/* Writers own interleaved chunks, so they share tracks and stripes but no sectors. */
+#define MODEL_CHUNK_BYTES (168 * KIB + SECTOR_BYTES)
 
 struct worker {
     struct model *model;
-    struct crew *crew;
     unsigned index, requests;
     struct prng prng;
     struct model_volume *volume;
@@ -32,10 +25,9 @@ static bool goes_on(struct worker *worker, int result, const char *what)
     struct model *model = worker->model;
     if (!result)
         return true;
-    if (!model->may_fail || result == -EILSEQ)
-        snprintf(worker->fault, sizeof worker->fault, "%s of %s at %" PRIu64 "+%" PRIu64 ": %s",
-                 what, worker->volume->name, worker->offset, worker->length,
-                 result == -EILSEQ ? "wrong data" : strerror(-result));
+    snprintf(worker->fault, sizeof worker->fault, "%s of %s at %" PRIu64 "+%" PRIu64 ": %s", what,
+             worker->volume->name, worker->offset, worker->length,
+             result == -EILSEQ ? "wrong data" : strerror(-result));
     model->failed = true;
     return false;
 }
@@ -121,24 +113,14 @@ static bool change(struct worker *worker, enum volume_operation operation, unsig
     prepare(worker, operation);
     int result = volume_perform(volume->opened, operation, flags, worker->offset, worker->length,
                                 operation == VOLUME_ZERO ? NULL : worker->data);
-    model_note_version(volume, worker->offset, worker->length, result ? UINT64_MAX : ++model->clock,
-                       flags & VOLUME_FUA);
     if (result != -ENOSPC || !model->may_be_full)
         return goes_on(worker, result, "a change");
-    if (!learn_outcome(worker))
-        return false;
-    model_note_version(volume, worker->offset, worker->length, UINT64_MAX, false);
-    return true;
+    return learn_outcome(worker);
 }
 
 static bool flush(struct worker *worker)
 {
-    struct model *model = worker->model;
-    uint64_t began = ++model->clock, known = model->flushed_at;
     int result = volume_perform(worker->volume->opened, VOLUME_FLUSH, 0, 0, 0, NULL);
-    while (!result && known < began &&
-           !atomic_compare_exchange_weak(&model->flushed_at, &known, began))
-        continue;
     return goes_on(worker, result, "a flush");
 }
 
@@ -188,49 +170,27 @@ static void *run_worker(void *argument)
     for (unsigned i = 0; i < worker->requests && !worker->model->failed && make_request(worker);
          i++)
         continue;
-    SCOPED_LOCK(&worker->crew->lock);
-    worker->crew->working--;
-    condition_signal(&worker->crew->ended);
     return NULL;
-}
-
-/* A real crash would end the requests that wait for room; here they have to be told. */
-static void await_crew(struct model *model, struct crew *crew)
-{
-    SCOPED_LOCK(&crew->lock);
-    while (crew->working) {
-        condition_wait_until(&crew->ended, &crew->lock, clock_now_ns() + POWER_POLL_NS);
-        if (!sim_disks_have_power(model->bench->disks)) {
-            model->failed = true;
-            storage_interrupt(model->bench->storage);
-        }
-    }
 }
 
 void model_work(struct model *model, unsigned requests)
 {
     AUTO_FREE struct worker *workers = must_calloc(MODEL_THREADS, sizeof *workers);
-    struct crew crew = {.working = MODEL_THREADS};
     struct thread threads[MODEL_THREADS];
 
-    mutex_init(&crew.lock);
-    condition_init(&crew.ended);
     for (struct model_volume *volume = model->volumes; volume < model->volumes + MODEL_VOLUMES_MAX;
          volume++)
         if (volume->name[0])
             assert_int_equal(volume_open(model->bench->storage, volume->name, &volume->opened), 0);
     for (unsigned i = 0; i < MODEL_THREADS; i++) {
         workers[i].model = model;
-        workers[i].crew = &crew;
         workers[i].index = i;
         workers[i].requests = requests;
         workers[i].prng.state = prng_next(&model->prng);
         threads[i] = thread_start("model", run_worker, &workers[i]);
     }
-    await_crew(model, &crew);
     for (unsigned i = 0; i < MODEL_THREADS; i++)
         thread_join(threads[i]);
-    condition_destroy(&crew.ended);
     for (unsigned i = 0; i < MODEL_VOLUMES_MAX; i++) {
         if (model->volumes[i].opened)
             volume_close(model->volumes[i].opened);
