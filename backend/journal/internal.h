@@ -31,6 +31,7 @@ struct journal {
     uint64_t records, commits, refusals;
 
     _Atomic uint64_t read_bytes, read_errors;
+    _Atomic uint64_t wrong_reads, failed_reads; /* with a bad checksum, and on every mirror */
     struct histogram commit_latency;
 };
 

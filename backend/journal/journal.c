@@ -194,5 +194,7 @@ void journal_report(struct journal *journal, struct stats_sink *sink)
     stats_counter(sink, "full_events", refusals);
     stats_counter(sink, "read_bytes", journal->read_bytes);
     stats_counter(sink, "read_errors", journal->read_errors);
+    stats_counter(sink, "wrong_reads", journal->wrong_reads);
+    stats_counter(sink, "failed_reads", journal->failed_reads);
     stats_latency(sink, "commit_latency", &journal->commit_latency);
 }

@@ -43,6 +43,7 @@ static void try_mirrors(struct journal_read *read)
     while (read->mirror < JOURNAL_MIRRORS_MAX)
         if (journal_area_submit_read(read->journal->options.area, read->mirror++, &read->io) == 0)
             return;
+    counter_add(&read->journal->failed_reads, 1);
     log_limited(LOG_LEVEL_ERROR,
                 "no journal device can deliver the modified data at position %" PRIu64
                 "; its sectors give I/O errors until they are written again",
@@ -64,6 +65,8 @@ static void on_mirror_read(struct completion *completion)
         return;
     }
     counter_add(&journal->read_errors, 1);
+    if (!io->completion.error)
+        counter_add(&journal->wrong_reads, 1);
     try_mirrors(read);
 }
 

@@ -1,5 +1,6 @@
 #include "cache/admin/monitor.h"
 
+#include <assert.h>
 #include <stddef.h>
 
 #include "base/clock.h"
@@ -22,7 +23,7 @@ struct pool_figures {
 
 struct rank_figures {
     uint64_t failed, modified_bytes, destage_failures;
-    uint64_t unrebuilt_strips, mismatched_blocks, unrecoverable_reads;
+    uint64_t unrebuilt_strips, mismatched_blocks, failed_reads;
 };
 
 /* The figures that matter here, under the names that `stats` gives them. */
@@ -31,7 +32,8 @@ struct sample {
     struct pool *source;
     struct pool_figures pool;
     struct rank_figures ranks[POOL_RANKS_MAX];
-    unsigned rank; /* the last one that reported */
+    unsigned rank;     /* the last one that reported */
+    uint32_t reported; /* a bit for each of `figures` */
 };
 
 struct figure {
@@ -58,7 +60,7 @@ static const struct figure figures[] = {
     FIGURE("rank", rank_figures, destage_failures),
     FIGURE("rank", rank_figures, unrebuilt_strips),
     FIGURE("rank", rank_figures, mismatched_blocks),
-    FIGURE("rank", rank_figures, unrecoverable_reads),
+    FIGURE("rank", rank_figures, failed_reads),
 };
 
 /* A time in which a counter kept rising. */
@@ -80,6 +82,7 @@ struct monitor {
     struct sample sample;
     struct streak destage_failures[POOL_RANKS_MAX], checkpoint_failures, refusals;
     uint64_t free_bytes_at_refusal;
+    bool had_failed[POOL_RANKS_MAX]; /* at the last look */
 };
 
 static struct rank_figures *figures_of_rank(struct sample *sample, const char *name)
@@ -96,9 +99,10 @@ static void take_figure(struct stats_sink *sink, enum stats_type type, const cha
 {
     struct sample *sample = container_of(sink, struct sample, sink);
     (void)type;
-    for (size_t i = 0; value && i < ARRAY_LENGTH(figures); i++) {
+    for (size_t i = 0; i < ARRAY_LENGTH(figures); i++) {
         if (strcmp(figures[i].kind, sink->kind) != 0 || strcmp(figures[i].name, name) != 0)
             continue;
+        sample->reported |= 1U << i;
         char *to =
             sink->object ? (char *)figures_of_rank(sample, sink->object) : (char *)&sample->pool;
         if (to)
@@ -158,8 +162,10 @@ static void look_at_ranks(struct monitor *monitor, struct monitor_findings *find
         rank_get_status(pool_rank(pool, i), rank);
         tally_observe(monitor->tally, CONDITION_SCRUB_MISMATCHES, rank->name,
                       seen->mismatched_blocks, false);
-        tally_observe(monitor->tally, CONDITION_RANK_READS_FAILED, rank->name,
-                      seen->unrecoverable_reads, seen->failed);
+        /* A rank that is resumed has failed reads right up to that moment. */
+        tally_observe(monitor->tally, CONDITION_RANK_READS_FAILED, rank->name, seen->failed_reads,
+                      seen->failed || monitor->had_failed[i]);
+        monitor->had_failed[i] = seen->failed;
         observe_devices(monitor->tally, CONDITION_DEVICE_READ_ERRORS, rank->members,
                         rank->member_count);
         observe_devices(monitor->tally, CONDITION_DEVICE_WRONG_DATA, rank->members,
@@ -198,6 +204,8 @@ static void look(struct monitor *monitor, struct monitor_findings *findings)
     assert_locked(&monitor->lock);
     monitor->sample = (struct sample){.sink.put = take_figure, .source = monitor->storage->pool};
     report_pool_and_ranks(monitor->storage, &monitor->sample.sink);
+    /* A figure that is missing or renamed would leave its condition silent. */
+    assert(monitor->sample.reported == (1U << ARRAY_LENGTH(figures)) - 1);
 
     uint64_t free_bytes = seen->size_bytes - min_u64(seen->used_bytes, seen->size_bytes);
     if (follow(&monitor->refusals, seen->no_space_errors, REFUSAL_MEMORY_NS, now_ns))
