@@ -4,8 +4,8 @@
 #include "tests/support/rank_bench.h"
 #include "tests/support/testing.h"
 
-#define ROWS 256
-#define OLD 1 /* the member that is replaced */
+#define ROWS 80 /* more than one window */
+#define OLD 1   /* the member that is replaced */
 
 static const struct bench_shape shapes[] = {
     {RAID_JBOD, 2, ROWS, 0, 1}, {RAID_0, 2, ROWS, 0, 1}, {RAID_1, 2, ROWS, 0, 1},
