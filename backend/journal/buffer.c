@@ -113,7 +113,7 @@ static int refuse(const struct journal *journal, const char *path, int code, str
 static int map_left(struct journal *journal, const char *path)
 {
     bool has_trailer = journal->anchor.run;
-    struct stat status;
+    struct stat status = {0};
 
     int file = open(path, O_RDONLY | O_CLOEXEC | O_NOFOLLOW);
     if (file < 0)

@@ -21,7 +21,7 @@ struct buffer_trailer {
 
 struct journal_buffer {
     uint8_t *records; /* mapped twice in a row, so that a record never wraps; NULL for no buffer */
-    struct buffer_trailer *trailer; /* NULL in a buffer of release 1 */
+    struct buffer_trailer *trailer; /* NULL in a buffer of the first release */
     char *path;
     int file; /* holds the lock */
 };

@@ -6,7 +6,8 @@
 #define ANCHOR_MAGIC "STRDJRNL"
 #define ANCHOR_VERSION 1
 #define ANCHOR_SUMMED_BYTES 72
-/* Release 1 leaves zeros here and does not read them, so the run has a checksum of its own. */
+/* The first release leaves zeros here and does not read them, so the run has a checksum of its own.
+ */
 #define RUN_OFFSET 80
 
 void anchor_encode(const struct anchor *anchor, uint8_t block[SEGMENT_BYTES])

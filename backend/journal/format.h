@@ -20,7 +20,7 @@ struct anchor {
     uint64_t tail;
     uint64_t durable; /* an invalid record before this is damage, not the end */
     uint64_t checkpoint;
-    uint64_t run; /* names the buffer; 0 if release 1 wrote the anchor */
+    uint64_t run; /* names the buffer; 0 if the first release wrote the anchor */
 };
 
 void anchor_encode(const struct anchor *anchor, uint8_t block[SEGMENT_BYTES]);

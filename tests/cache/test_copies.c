@@ -298,8 +298,8 @@ static void stale_buffers_do_not_pile_up(void **state)
     storage_bench_destroy(bench);
 }
 
-/* Release 1 names no run in the anchor or the file, and its file holds only records. */
-static void a_buffer_of_release_1_is_replayed(void **state)
+/* The first release names no run in the anchor or the file, and its file holds only records. */
+static void a_buffer_of_the_first_release_is_replayed(void **state)
 {
     (void)state;
     struct storage_bench *bench = launch();
@@ -332,7 +332,7 @@ int main(void)
         cmocka_unit_test(the_buffer_mends_a_damaged_journal),
         cmocka_unit_test(a_kill_at_any_step_of_recovery_loses_nothing),
         cmocka_unit_test(stale_buffers_do_not_pile_up),
-        cmocka_unit_test(a_buffer_of_release_1_is_replayed),
+        cmocka_unit_test(a_buffer_of_the_first_release_is_replayed),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

@@ -31,7 +31,7 @@ static uint8_t record_buffer[JOURNAL_RECORD_BYTES_MAX];
 static void make_anchor(struct decoder *input, uint8_t block[SEGMENT_BYTES])
 {
     uint64_t tail = RING_BYTES - 2 * SEGMENT_BYTES - JOURNAL_HEADER_BYTES;
-    anchor_encode(&(struct anchor){IDENTITY, 1, SALT, 1, tail, tail, tail, 0}, block);
+    anchor_encode(&(struct anchor){IDENTITY, 1, SALT, 1, tail, tail, tail, 0, 1}, block);
     for (unsigned flips = decode_u8(input) % 4; flips; flips--) {
         unsigned at = decode_u8(input) % ANCHOR_SUMMED_BYTES;
         block[at] ^= decode_u8(input);
