@@ -61,7 +61,6 @@ BENCHES := $(patsubst %/,$(BUILD)/%,$(sort $(dir $(call find,bench,*.c))))
 .PHONY: all run test test-programs lint lint-now fuzz fuzzers install uninstall deb clean libraries
 .PHONY: bench bench-programs test-ceph soak simulate
 .PHONY: mutants coverage compile_commands.json
-.PHONY: coverage compile_commands.json
 .SECONDARY:
 .DELETE_ON_ERROR:
 all: $(PROGRAMS)

@@ -68,7 +68,7 @@ void encoder_free(struct encoder *encoder)
     *encoder = (struct encoder){0};
 }
 
-static const uint8_t *take(struct decoder *decoder, size_t length)
+const void *decode_in_place(struct decoder *decoder, size_t length)
 {
     if (decoder->failed || length > decoder->left) {
         decoder->failed = true;
@@ -82,7 +82,7 @@ static const uint8_t *take(struct decoder *decoder, size_t length)
 
 void decode_bytes(struct decoder *decoder, void *to, size_t length)
 {
-    const uint8_t *from = take(decoder, length);
+    const uint8_t *from = decode_in_place(decoder, length);
     if (from)
         memcpy(to, from, length);
     else
@@ -132,7 +132,7 @@ uint64_t decode_varint(struct decoder *decoder)
 const char *decode_text(struct decoder *decoder)
 {
     size_t length = decode_u16(decoder);
-    const char *text = (const char *)take(decoder, length + 1);
+    const char *text = (const char *)decode_in_place(decoder, length + 1);
     if (text && strnlen(text, length + 1) == length)
         return text;
     decoder->failed = true;

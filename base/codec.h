@@ -33,5 +33,6 @@ uint16_t decode_u16(struct decoder *decoder);
 uint32_t decode_u32(struct decoder *decoder);
 uint64_t decode_u64(struct decoder *decoder);
 uint64_t decode_varint(struct decoder *decoder);
-/* Points into the decoder's data. */
+/* These two point into the decoder's data. */
+const void *decode_in_place(struct decoder *decoder, size_t length);
 const char *decode_text(struct decoder *decoder);

@@ -222,6 +222,12 @@ static bool apply_base(struct catalog *catalog, const struct change *change)
     return true;
 }
 
+static bool apply_memo(struct catalog *catalog, const struct change *change)
+{
+    return catalog->journal ||
+           catalog->hooks.apply_memo(catalog->hooks.context, change->memo, change->numbers[0]);
+}
+
 static bool (*const appliers[CHANGE_TYPE_END])(struct catalog *, const struct change *) = {
     [CHANGE_VOLUME] = apply_volume,   [CHANGE_PROPERTY] = apply_property,
     [CHANGE_COPY] = apply_copy,       [CHANGE_DELETE] = apply_delete,
@@ -229,6 +235,7 @@ static bool (*const appliers[CHANGE_TYPE_END])(struct catalog *, const struct ch
     [CHANGE_FILL] = apply_fill,       [CHANGE_UNMAP] = apply_unmap,
     [CHANGE_WRITTEN] = apply_written, [CHANGE_PACKED] = apply_packed,
     [CHANGE_SHARE] = apply_share,     [CHANGE_BASE] = apply_base,
+    [CHANGE_MEMO] = apply_memo,
 };
 
 bool changes_apply(struct catalog *catalog, const void *changes, size_t length)

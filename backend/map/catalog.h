@@ -14,11 +14,13 @@
 
 #include "backend/journal/journal.h"
 #include "backend/pool/pool.h"
+#include "base/codec.h"
 #include "base/table.h"
 
 #define EXTENT_TRACKS 256U
 #define EXTENT_BYTES ((uint64_t)EXTENT_TRACKS * TRACK_BYTES)
 #define TRACK_ID_NONE 0
+#define MEMO_BYTES_MAX (16 * KIB)
 
 /* The numbers are kept on disk. */
 enum codec {
@@ -60,6 +62,18 @@ struct catalog_hooks {
     void (*on_birth)(void *context, uint64_t id);
     /* With no lock held: a checkpoint has ended, so space and the journal's tail may have moved. */
     void (*on_checkpoint)(void *context);
+    /*
+     * The store keeps its own state in the catalog, as *memos* that only it can read. It applies
+     * each itself as it notes it, so this is called only while loading and in replay. False if the
+     * memo makes no sense.
+     */
+    bool (*apply_memo)(void *context, const void *memo, size_t length);
+    /*
+     * For an image: adds the next of the memos that build that state from nothing, of at most
+     * MEMO_BYTES_MAX. `*cursor` begins at 0. False, adding nothing, after the last. The state may
+     * change between calls, provided that the memos noted since the first call follow the image.
+     */
+    bool (*encode_memo)(void *context, uint64_t *cursor, struct encoder *memo);
     void *context;
 };
 
@@ -158,6 +172,9 @@ unsigned catalog_rank_of(const struct catalog *catalog, uint64_t id);
 /* The plain, written track at that offset of the rank, or TRACK_ID_NONE. */
 uint64_t catalog_track_at(const struct catalog *catalog, unsigned rank, uint64_t offset);
 
+/* Whether the 4 KiB at that offset may belong to a written track, plain or packed. */
+bool catalog_block_is_used(const struct catalog *catalog, unsigned rank, uint64_t offset);
+
 /*
  * Changing maps. These take the write lock themselves. They fail with -EAGAIN while the journal has
  * no room, -ENOSPC while the pool has none, and -EIO.
@@ -194,6 +211,8 @@ void catalog_note_property(struct catalog *catalog, uint32_t number, const char 
 /* Replaces a volume's map with a share of another's. */
 void catalog_note_copy(struct catalog *catalog, uint32_t number, uint32_t source);
 void catalog_note_delete(struct catalog *catalog, uint32_t number);
+/* It is never refused for the size of the metadata. */
+void catalog_note_memo(struct catalog *catalog, const void *memo, size_t length);
 /*
  * These two end an id's need for its base, which may be the base's death. So a track that has a
  * base is the last of its transaction.

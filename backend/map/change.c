@@ -11,6 +11,7 @@ static const struct {
     [CHANGE_DELETE] = {1, 0}, [CHANGE_SLAB] = {5, 0},     [CHANGE_MAP] = {4, 0},
     [CHANGE_FILL] = {7, 0},   [CHANGE_UNMAP] = {3, 0},    [CHANGE_WRITTEN] = {5, 0},
     [CHANGE_PACKED] = {5, 0}, [CHANGE_SHARE] = {3, 0},    [CHANGE_BASE] = {2, 0},
+    [CHANGE_MEMO] = {1, 0},
 };
 
 void change_encode(struct encoder *encoder, const struct change *change)
@@ -37,6 +38,8 @@ bool change_decode(struct decoder *decoder, struct change *change)
         change->numbers[i] = decode_varint(decoder);
     for (unsigned i = 0; i < shapes[type].texts; i++)
         change->texts[i] = decode_text(decoder);
+    if (type == CHANGE_MEMO)
+        change->memo = decode_in_place(decoder, change->numbers[0]);
     return !decoder->failed;
 }
 
@@ -55,7 +58,14 @@ void change_encode_volume(struct encoder *encoder, uint32_t number,
 void change_encode_property(struct encoder *encoder, uint32_t number, const char *key,
                             const char *value)
 {
-    change_encode(encoder, &(struct change){CHANGE_PROPERTY, {number}, {key, value}});
+    change_encode(encoder, &(struct change){CHANGE_PROPERTY, {number}, {key, value}, NULL});
+}
+
+void change_encode_memo(struct encoder *encoder, const void *memo, size_t length)
+{
+    assert(length <= MEMO_BYTES_MAX);
+    CHANGE(encoder, CHANGE_MEMO, length);
+    encode_bytes(encoder, memo, length);
 }
 
 void changes_announce_births(const struct catalog *catalog, const void *changes, size_t length)

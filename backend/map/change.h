@@ -16,6 +16,7 @@ enum change_type {
     CHANGE_PACKED,  /* id, stored bytes, extent, segment, checksum */
     CHANGE_SHARE,   /* volume, extent, source volume */
     CHANGE_BASE,    /* id, base */
+    CHANGE_MEMO,    /* length; that many bytes */
     CHANGE_TYPE_END,
 };
 
@@ -28,6 +29,7 @@ struct change {
     enum change_type type;
     uint64_t numbers[7];
     const char *texts[2];
+    const void *memo;
 };
 
 void change_encode(struct encoder *encoder, const struct change *change);
@@ -41,6 +43,8 @@ void change_encode_volume(struct encoder *encoder, uint32_t number,
                           const struct catalog_volume *facts);
 void change_encode_property(struct encoder *encoder, uint32_t number, const char *key,
                             const char *value);
+
+void change_encode_memo(struct encoder *encoder, const void *memo, size_t length);
 
 /* False, at some point on the way, if a change does not fit the state. */
 bool changes_apply(struct catalog *catalog, const void *changes, size_t length);

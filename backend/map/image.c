@@ -106,6 +106,15 @@ static void encode_each_slab(struct encoder *image, const struct catalog *catalo
             encode(image, catalog->slabs[number]);
 }
 
+static void encode_memos(struct encoder *image, const struct catalog_hooks *hooks)
+{
+    struct encoder memo = {0};
+    for (uint64_t cursor = 0;
+         hooks->encode_memo && hooks->encode_memo(hooks->context, &cursor, &memo); memo.length = 0)
+        change_encode_memo(image, memo.data, memo.length);
+    encoder_free(&memo);
+}
+
 void image_encode(const struct catalog *catalog, struct encoder *image)
 {
     assert_still(catalog);
@@ -113,4 +122,5 @@ void image_encode(const struct catalog *catalog, struct encoder *image)
     encode_volumes(image, catalog);
     encode_each_slab(image, catalog, encode_bases); /* some ids live only as a base */
     encode_each_slab(image, catalog, encode_contents);
+    encode_memos(image, &catalog->hooks);
 }

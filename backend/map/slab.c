@@ -252,3 +252,15 @@ uint64_t catalog_track_at(const struct catalog *catalog, unsigned rank, uint64_t
     return slab && bits_test(slab->written, slot_of(track)) ? id_of(slab->number, slot_of(track))
                                                             : TRACK_ID_NONE;
 }
+
+bool catalog_block_is_used(const struct catalog *catalog, unsigned rank, uint64_t offset)
+{
+    const struct rank_space *space = catalog->ranks[rank];
+    uint64_t first = space_extent_offset(space, 0);
+    if (offset < first || offset >= space_extent_offset(space, space->extent_count))
+        return false;
+    const struct packed_extent *packed =
+        packed_find(space, (uint32_t)((offset - first) / EXTENT_BYTES));
+    return packed ? bits_test(packed->taken, (offset - first) % EXTENT_BYTES / SEGMENT_BYTES)
+                  : catalog_track_at(catalog, rank, offset) != TRACK_ID_NONE;
+}

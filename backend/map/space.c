@@ -1,23 +1,16 @@
 /* The extents of a rank, the reservations against them, and the room for metadata. */
 #include <assert.h>
 
+#include "backend/map/geometry.h"
 #include "backend/map/internal.h"
 #include "base/memory.h"
-
-/* Room for the metadata of several ranks this size, full of snapshots or compressed tracks. */
-static uint64_t checkpoint_area_bytes(const struct rank *rank)
-{
-    uint64_t size = rank_size(rank);
-    uint64_t bytes = max_u64(size / 512, clamp_u64(size / 80, 2 * MIB, 256 * MIB));
-    return round_up(bytes, rank_unit_bytes(rank));
-}
 
 struct rank_space *space_create(struct rank *rank, unsigned number)
 {
     struct rank_space *space = must_calloc(1, sizeof *space);
     space->rank = rank;
     space->number = number;
-    space->area_bytes = checkpoint_area_bytes(rank);
+    space->area_bytes = geometry_area_bytes(rank);
     space->extent_count = space->free_extents =
         (uint32_t)((rank_size(rank) - min_u64(rank_size(rank), 2 * space->area_bytes)) /
                    EXTENT_BYTES);

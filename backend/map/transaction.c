@@ -143,6 +143,12 @@ void catalog_note_delete(struct catalog *catalog, uint32_t number)
     CHANGE(&catalog->transaction, CHANGE_DELETE, number);
 }
 
+void catalog_note_memo(struct catalog *catalog, const void *memo, size_t length)
+{
+    assert_writable(catalog);
+    change_encode_memo(&catalog->transaction, memo, length);
+}
+
 void catalog_note_written(struct catalog *catalog, uint64_t id)
 {
     uint64_t bitmap[SLAB_WORDS] = {0};

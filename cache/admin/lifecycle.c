@@ -93,7 +93,8 @@ static int replay_record(void *context, const struct journal_record *record, str
 static int recover(struct storage *storage, unsigned flags, struct error *error)
 {
     bool read_only = flags & POOL_OPEN_READ_ONLY;
-    struct catalog_hooks hooks = {on_birth, wake_keeper, storage};
+    struct catalog_hooks hooks = {
+        .on_birth = on_birth, .on_checkpoint = wake_keeper, .context = storage};
 
     if (pool_open(&storage->config->pool, flags, &storage->pool, error) ||
         open_journal(storage, read_only, error))

@@ -41,7 +41,7 @@ static int replay(void *catalog, const struct journal_record *record, struct err
 
 static int try_start(struct bench *bench)
 {
-    static const struct catalog_hooks hooks = {ignore_birth, ignore, NULL};
+    static const struct catalog_hooks hooks = {.on_birth = ignore_birth, .on_checkpoint = ignore};
     struct error *error = &bench->pool->error;
 
     assert_done(bench->pool, pool_open(&bench->pool->config, 0, &bench->pool->pool, error));

@@ -25,7 +25,13 @@ static void ignore_birth(void *context, uint64_t id)
     (void)context, (void)id;
 }
 
-static const struct catalog_hooks hooks = {.on_birth = ignore_birth};
+static bool take_memo(void *context, const void *memo, size_t length)
+{
+    (void)context, (void)memo;
+    return length > 0;
+}
+
+static const struct catalog_hooks hooks = {.on_birth = ignore_birth, .apply_memo = take_memo};
 
 static void open_pool(void)
 {
