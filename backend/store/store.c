@@ -29,19 +29,23 @@ void store_destroy(struct store *store)
 struct track_site store_locate(const struct store *store, uint64_t id)
 {
     struct track_place place = catalog_locate(store->catalog, id);
-    struct track_site site = {.state = place.state, .rank = place.rank, .offset = place.offset};
+    bool packed = place_is_packed(&place);
 
-    if (place.state == TRACK_DEAD)
-        return site;
-    site.moves = place_is_packed(&place);
-    if (site.moves) {
-        site.address = (PACKED_GROUPS_START + id) * TRACK_BYTES;
-        site.group = PACKED_GROUPS_START + id / PACKED_GROUP_TRACKS;
-    } else {
-        site.address = place.offset;
-        site.group = place.offset / rank_unit_bytes(pool_rank(store->pool, place.rank));
-    }
-    return site;
+    return (struct track_site){
+        .state = place.state,
+        .rank = place.rank,
+        .offset = place.offset,
+        .address = packed ? (PACKED_GROUPS_START + id) * TRACK_BYTES : place.offset,
+        .moves = packed,
+    };
+}
+
+uint64_t store_group_of(const struct store *store, const struct track_site *site)
+{
+    if (!site->moves)
+        return site->address / rank_unit_bytes(pool_rank(store->pool, site->rank));
+    uint64_t id = site->address / TRACK_BYTES - PACKED_GROUPS_START;
+    return PACKED_GROUPS_START + id / PACKED_GROUP_TRACKS;
 }
 
 bool store_is_rotational(const struct store *store, uint64_t id)

@@ -40,11 +40,12 @@ struct track_site {
     unsigned rank;
     uint64_t offset;  /* where it lies now, which tells whether it has moved */
     uint64_t address; /* in bytes: writes at ascending addresses are sequential on the rank */
-    uint64_t group;   /* ascends with `address`; the tracks of one are best written together */
     bool moves;       /* each write gives it a new place, and needs catalog_reserve() first */
 };
 
 struct track_site store_locate(const struct store *store, uint64_t id);
+/* Ascends with the address. The tracks of one group are best written together. */
+uint64_t store_group_of(const struct store *store, const struct track_site *site);
 /* Whether the live id lies on disks that seek. */
 bool store_is_rotational(const struct store *store, uint64_t id);
 /* How many ids after `id` (direction 1) or before it (-1) follow it on the rank with no gap. */

@@ -8,16 +8,16 @@
 
 #define RETRY_NS (250 * NS_PER_MS)
 
-void write_queue_add(struct write_cache *cache, struct rank *rank, unsigned group_tracks_max)
+void write_queue_add(struct write_cache *cache, const struct store *store, struct rank *rank)
 {
     struct write_queue *queue = must_calloc_lines(1, sizeof *queue);
     AUTO_FREE struct rank_status *status = must_calloc(1, sizeof *status);
 
-    assert(cache->queue_count < POOL_RANKS_MAX && group_tracks_max <= PICK_TRACKS_MAX);
+    assert(cache->queue_count < POOL_RANKS_MAX);
     queue->cache = cache;
     queue->number = cache->queue_count;
     queue->rank = rank;
-    queue->group_tracks_max = group_tracks_max;
+    queue->store = store;
     mutex_init_long(&queue->gathering);
     mutex_init(&queue->lock);
     condition_init(&queue->work);
@@ -96,11 +96,11 @@ uint64_t write_queue_note_write(struct write_queue *queue, struct modified_track
         bytes && write_runs_note(&queue->runs, site->address + run.first * SECTOR_BYTES, bytes);
     struct write_group *group = track->group;
     if (!group) {
-        struct table_entry *entry = table_find(&queue->groups, site->group);
+        struct table_entry *entry = table_find(&queue->groups, store_group_of(queue->store, site));
         group = entry ? container_of(entry, struct write_group, by_number) : NULL;
     }
     if (!group)
-        group = add_group(queue, site->group, sequential);
+        group = add_group(queue, store_group_of(queue->store, site), sequential);
     else if (group->in_order && bytes)
         write_order_rewrite(&queue->order, &group->node, sequential, overwrites);
     if (!track->group) {
@@ -191,11 +191,14 @@ static void take_group(struct pick *pick, struct write_group *group)
 
 static void fill_pick(struct write_queue *queue, const struct destage_plan *plan, struct pick *pick)
 {
+    size_t group_tracks = store_group_tracks_max(queue->store, queue->number);
+
     assert_locked(&queue->lock);
+    assert(group_tracks <= PICK_TRACKS_MAX);
     pick->group_count = pick->track_count = 0;
     pick->generation = queue->generation;
     pick->depth = list_is_empty(&queue->expedited) ? plan->depth : DESTAGE_DEPTH_MAX;
-    while (pick->track_count + queue->group_tracks_max <= PICK_TRACKS_MAX) {
+    while (pick->track_count + group_tracks <= PICK_TRACKS_MAX) {
         struct list *link = list_pop(&queue->expedited);
         struct write_node *node = link || pick->group_count >= plan->groups
                                       ? NULL

@@ -25,9 +25,9 @@ struct write_group {
 
 struct write_queue {
     struct write_cache *cache;
+    const struct store *store;
     struct rank *rank;
     unsigned number;
-    unsigned group_tracks_max;
     _Atomic uint64_t modified_bytes;
 
     /* The destager's. */
@@ -51,7 +51,7 @@ struct write_queue {
 };
 
 /* Makes the queue of the next rank. */
-void write_queue_add(struct write_cache *cache, struct rank *rank, unsigned group_tracks_max);
+void write_queue_add(struct write_cache *cache, const struct store *store, struct rank *rank);
 void write_queue_destroy(struct write_queue *queue);
 void write_queue_configure(struct write_queue *queue, const struct policy_choice *policies);
 

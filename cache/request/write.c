@@ -104,7 +104,6 @@ static int put(struct volume_request *request, struct instance *instance, uint64
     struct write_queue *queue = write_queue_of(cache, site.rank);
     struct modified_track *track = write_cache_find(write_cache_shard_of(cache, id), id);
     bool reserves = site.moves && !(track && track->reserved);
-    bool overwrites = track && modified_track_sectors(track) & sectors_of_run(run);
     struct logged_write write = {.id = id, .run = run};
     struct write_copy copy = {instance, data, state->volume->caching == CACHING_NO_SSD};
 
@@ -120,6 +119,7 @@ static int put(struct volume_request *request, struct instance *instance, uint64
         return rank_is_failed(queue->rank) && ring_is_full(storage->journal) ? -EIO : result;
     }
 
+    bool overwrites = track && modified_track_sectors(track) & sectors_of_run(run);
     track = tiers_apply_write(&storage->tiers, &write, &copy);
     track->reserved |= reserves;
     uint64_t delay_ns =

@@ -68,8 +68,7 @@ void tiers_add_queues(struct tiers *tiers)
 {
     for (unsigned rank = tiers->write_cache->queue_count; rank < pool_rank_count(tiers->pool);
          rank++)
-        write_queue_add(tiers->write_cache, pool_rank(tiers->pool, rank),
-                        store_group_tracks_max(tiers->store, rank));
+        write_queue_add(tiers->write_cache, tiers->store, pool_rank(tiers->pool, rank));
 }
 
 static void queue_replayed(struct tiers *tiers, struct modified_track *track)
