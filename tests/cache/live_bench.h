@@ -28,10 +28,26 @@ static inline void launch_with(struct storage_shape shape)
     storage_bench_restart(bench);
 }
 
+/* Filling the volume is most of a test's time, so it is done once. */
 static inline int launch(void **state)
 {
+    static struct sim_image *ssd, *member;
+    const struct storage_shape shape = {.level = RAID_JBOD};
+
     (void)state;
-    launch_with((struct storage_shape){.level = RAID_JBOD});
+    if (!ssd) {
+        launch_with(shape);
+        storage_bench_stop(bench);
+        ssd = sim_disk_save(bench->disks, "ssd");
+        member = sim_disk_save(bench->disks, "d0");
+        storage_bench_destroy(bench);
+    }
+    bench = storage_bench_launch(shape, test_seed());
+    storage_bench_stop(bench);
+    storage_bench_crash(bench, true); /* for an empty runtime folder */
+    sim_disk_restore(bench->disks, "ssd", ssd);
+    sim_disk_restore(bench->disks, "d0", member);
+    storage_bench_start(bench);
     return 0;
 }
 

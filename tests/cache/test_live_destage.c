@@ -122,8 +122,9 @@ static void a_destage_gives_way_to_a_read(void **state)
 {
     (void)state;
     make_rank_slow();
+    set_journal("destage-rate", "fixed"); /* full depth, so that is not what holds it back */
     struct pending *read = start_request(VOLUME_READ, 0, 0, SEGMENT_BYTES);
-    fill_to(rank_figure("destage_low_percent"));
+    fill_to(rank_figure("destage_high_percent"));
     thread_sleep(LATENCY_NS + LATENCY_NS / 4);
     assert_true(read->is_done);
     finish_request(read);
