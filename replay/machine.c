@@ -132,8 +132,8 @@ int machine_start(const struct play_setup *setup, uint64_t span_bytes, struct ma
                   struct error *error)
 {
     if (setup->log_bytes && setup->log_bytes < LOG_BYTES_MIN)
-        return error_set(error, EINVAL, "a stride log cannot be %s; give --ssd another size",
-                         size_format(setup->log_bytes).text);
+        return error_set(error, EINVAL, "a stride log cannot be %s; give --ssd 0, or at least %s",
+                         size_format(setup->log_bytes).text, size_format(LOG_BYTES_MIN).text);
     if (span_bytes > SPAN_BYTES_MAX)
         return error_set(
             error, EINVAL,
