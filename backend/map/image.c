@@ -1,4 +1,6 @@
 /* The whole catalog as a run of ordinary changes, which begins each chain of checkpoints. */
+#include "backend/map/image.h"
+
 #include "backend/map/change.h"
 #include "base/memory.h"
 
@@ -123,4 +125,37 @@ void image_encode(const struct catalog *catalog, struct encoder *image)
     encode_each_slab(image, catalog, encode_bases); /* some ids live only as a base */
     encode_each_slab(image, catalog, encode_contents);
     encode_memos(image, &catalog->hooks);
+}
+
+void image_begin(struct catalog *catalog)
+{
+    image_encode(catalog, &catalog->image);
+    catalog->image_bytes = catalog->measured_bytes = catalog->image.length;
+}
+
+bool image_next(struct catalog *catalog, struct encoder *slice)
+{
+    SCOPED_LOCK(&catalog->changing_lock);
+    struct decoder rest = {catalog->image.data, catalog->image.length, false};
+    struct change change;
+    const uint8_t *start = decode_in_place(&rest, catalog->image_given);
+    size_t left = rest.left;
+
+    while (left - rest.left < IMAGE_SLICE_BYTES && change_decode(&rest, &change))
+        continue;
+    encode_bytes(slice, start, left - rest.left);
+    catalog->image_given += left - rest.left;
+    return left > 0;
+}
+
+void image_end(struct catalog *catalog)
+{
+    SCOPED_LOCK(&catalog->changing_lock);
+    encoder_free(&catalog->image);
+    catalog->image_given = 0;
+}
+
+uint64_t image_bytes_max(const struct catalog *catalog)
+{
+    return catalog->image_bytes;
 }

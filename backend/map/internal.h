@@ -161,6 +161,8 @@ struct catalog {
     unsigned rank_count;
     struct list freeing_slabs;
     struct packed_frees packed_freed, packed_freed_saving;
+    struct encoder image; /* the one being made; `changing_lock` */
+    size_t image_given;
     struct encoder transaction;
     enum growth transaction_growth;
     uint64_t transaction_copied_bytes; /* what its copies of maps add to an image */
