@@ -2,6 +2,7 @@
 
 #include <assert.h>
 
+#include "backend/map/geometry.h"
 #include "base/bytes.h"
 #include "base/checksum.h"
 #include "base/memory.h"
@@ -68,7 +69,8 @@ static uint64_t block_bytes(const struct rank_space *space, size_t length)
 
 bool chain_has_room(const struct rank_space *space, size_t length, bool as_image)
 {
-    return (as_image ? 0 : space->chain.length) + block_bytes(space, length) <= space->area_bytes;
+    return (as_image ? 0 : space->chain.length) + block_bytes(space, length) <=
+           space->area_bytes - geometry_table_bytes(space->rank);
 }
 
 static int write_block(const struct rank_space *space, uint64_t offset,

@@ -191,6 +191,9 @@ int catalog_start(struct catalog *catalog, struct journal *journal, struct error
     if (result)
         return error_set(error, -result, "cannot write a checkpoint to any rank: %s",
                          strerror(-result));
+    if (pool_format_version(catalog->pool) < POOL_FORMAT &&
+        pool_set_root(catalog->pool, &(struct encoder){0}, error))
+        return -error->code;
     catalog->saver = thread_start("checkpoint", run_saver, catalog);
     catalog->has_saver = true;
     return 0;

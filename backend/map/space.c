@@ -74,7 +74,8 @@ static uint64_t largest_area_bytes(const struct catalog *catalog)
 {
     uint64_t largest = 0;
     for (unsigned rank = 0; rank < catalog->rank_count; rank++)
-        largest = max_u64(largest, catalog->ranks[rank]->area_bytes);
+        largest = max_u64(largest, catalog->ranks[rank]->area_bytes -
+                                       geometry_table_bytes(catalog->ranks[rank]->rank));
     return largest;
 }
 

@@ -36,10 +36,18 @@ static bool begins_with_zeros(const struct pool *pool, const struct disk *disk)
     return device_perform(disk->device, &io) == 0 && bytes_are_zero(data, length);
 }
 
+/* The power failed while the device was getting its first label. */
+static bool was_about_to_join(const struct pool *pool, const struct label *label)
+{
+    return label->verdict == LABEL_DAMAGED && pool->topology &&
+           !memcmp(label->pool_id, pool->uuid, POOL_UUID_BYTES) &&
+           !topology_find(pool->topology, label->device_id, ANY_ROLE).seat;
+}
+
 static int vet_contents(const struct pool *pool, struct disk *disk, bool force, struct error *error)
 {
     char found[SIGNATURE_TEXT_BYTES] = "";
-    if (disk->id || disk_is_of_pool(pool, disk))
+    if (disk->id || disk_is_of_pool(pool, disk) || was_about_to_join(pool, &disk->label))
         return 0;
     /* A running pool never overwrites another: only `format` does. */
     if (disk->label.verdict >= LABEL_VALID && !(force && !pool->topology))

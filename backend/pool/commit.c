@@ -5,8 +5,9 @@
 #include "base/log.h"
 #include "base/memory.h"
 
-/* Left free by administration, for the history, rebuilds' holes and longer paths. */
+/* Left free by administration, for the root, the history, rebuilds' holes and longer paths. */
 #define LABEL_RESERVE_BYTES (LABEL_COPY_BYTES / 8)
+#define LAGGING_MS 2000
 
 static int check_room(const struct topology *topology, size_t reserve, struct error *error)
 {
@@ -108,6 +109,21 @@ static int write_to_mirrors(struct pool *pool, struct topology *next, bool opens
     }
 }
 
+static bool lags(const struct disk *disk)
+{
+    return device_get_health(disk->device).waiting_ms >= LAGGING_MS;
+}
+
+static bool has_prompt_member(struct pool *pool, const struct topology *topology)
+{
+    for (struct seat_cursor at = {0}; topology_next_seat(topology, &at);) {
+        const struct disk *disk = disk_of(pool, at.seat->id);
+        if (topology_is_current_member(topology, &at) && disk && !disk->has_failed && !lags(disk))
+            return true;
+    }
+    return false;
+}
+
 /* A member that misses an update keeps its seat: its rank alone decides whether it is stale. */
 static int write_to_members(struct pool *pool, struct topology *next, struct error *error)
 {
@@ -117,11 +133,12 @@ static int write_to_members(struct pool *pool, struct topology *next, struct err
     AUTO_FREE struct seat **seats = must_calloc(most, sizeof *seats);
     AUTO_FREE int *results = must_calloc(most, sizeof *results);
     unsigned count = 0, member_count = 0, written = 0;
+    bool passes_laggards = pool->passes_laggards && has_prompt_member(pool, next);
     for (struct seat_cursor at = {0}; topology_next_seat(next, &at);) {
         bool is_current = topology_is_current_member(next, &at) ||
                           (at.role == ROLE_SUCCESSOR && !at.seat->failed);
         struct disk *disk = is_current ? disk_of(pool, at.seat->id) : NULL;
-        if (!disk || disk->has_failed)
+        if (!disk || disk->has_failed || (passes_laggards && lags(disk)))
             continue;
         disks[count] = disk;
         seats[count++] = at.seat;

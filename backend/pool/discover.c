@@ -31,7 +31,7 @@ static int refuse_unknown_labels(struct pool *pool, const struct pool_config *co
             return error_set(error, EPROTONOSUPPORT,
                              "%s has a label of format version %u, or with features, that this "
                              "strided (format version %d) does not know; use a later strided",
-                             disk->path, disk->label.version, LABEL_VERSION);
+                             disk->path, disk->label.version, POOL_FORMAT);
     }
     return 0;
 }

@@ -46,7 +46,8 @@ int pool_format(const struct pool_config *config, bool force, struct error *erro
     if (code)
         return code;
     struct pool *pool = pool_create(config, false);
-    AUTO_FREE_TOPOLOGY struct topology *topology = topology_copy(&(struct topology){0});
+    AUTO_FREE_TOPOLOGY struct topology *topology =
+        topology_copy(&(struct topology){.format = POOL_FORMAT});
     random_bytes(pool->uuid, sizeof pool->uuid);
     memcpy(topology->uuid, pool->uuid, sizeof pool->uuid);
 

@@ -63,6 +63,7 @@ struct pool {
     struct stripe_log *stripe_log;
     struct rank *ranks[POOL_RANKS_MAX];
     _Atomic unsigned rank_count;
+    _Atomic uint64_t scrub_count;
 
     /* Only its holder adds or removes disks and seats, so it may read `disks` freely. */
     struct mutex admin_lock;
@@ -71,6 +72,7 @@ struct pool {
     struct retry retries[POOL_RANKS_MAX];
 
     struct mutex label_lock;
+    bool passes_laggards;      /* this update need not wait for members that are slow to answer */
     struct successor newcomer; /* set under `admin_lock` too, for the record that begins its copy */
     struct run run; /* with the last generation that was tried; `id` is 0 until one was */
 

@@ -17,7 +17,30 @@ enum {
     AT_ROLES = 36,
     AT_GROUP = 40,
     AT_POSITION = 44,
+    AT_POOL_ID = 48, /* in format 1 the body begins here, with the same */
+    AT_PARTITIONS = 446,
 };
+
+/*
+ * A protective partition table, with one entry of type 0xee for the whole device. Tools see that
+ * the device is taken. With no GPT behind it, the kernel finds no partition to offer.
+ */
+static const uint8_t partition_table[LABEL_HEADER_BYTES - AT_PARTITIONS] = {
+    0, 0, 2, 0, 0xee, 0xff, 0xff, 0xff, 1, 0, 0, 0, 0xff, 0xff, 0xff, 0xff, [64] = 0x55, 0xaa};
+/* Tells that table from one that another program made. */
+static const uint8_t table_mark[8] = "strided";
+#define AT_TABLE_MARK 432
+
+static size_t body_offset(unsigned format)
+{
+    return format == 1 ? AT_POOL_ID : LABEL_HEADER_BYTES;
+}
+
+static bool has_own_table(const uint8_t *data)
+{
+    return !memcmp(data + AT_TABLE_MARK, table_mark, sizeof table_mark) &&
+           !memcmp(data + AT_PARTITIONS, partition_table, sizeof partition_table);
+}
 
 static uint32_t checksum_of(const uint8_t *data, size_t length)
 {
@@ -26,24 +49,24 @@ static uint32_t checksum_of(const uint8_t *data, size_t length)
 
 struct label label_parse(const uint8_t *data, size_t length)
 {
-    if (length < LABEL_HEADER_BYTES || memcmp(data, magic, sizeof magic) != 0)
+    if (length < LABEL_HEADER_BYTES)
         return (struct label){.verdict = LABEL_NONE};
+    if (memcmp(data, magic, sizeof magic) != 0)
+        return (struct label){.verdict = has_own_table(data) ? LABEL_DAMAGED : LABEL_NONE};
     struct label label = {.verdict = LABEL_DAMAGED, .version = load_le32(data + AT_VERSION)};
+    label.device_id = load_le64(data + AT_DEVICE_ID);
+    memcpy(label.pool_id, data + AT_POOL_ID, POOL_UUID_BYTES);
     uint32_t used = load_le32(data + AT_LENGTH);
-    if (used < LABEL_HEADER_BYTES || used > length ||
+    if (used < body_offset(label.version) || used > length ||
         load_le32(data + AT_CHECKSUM) != checksum_of(data, used))
         return label;
-    if (label.version != LABEL_VERSION || load_le64(data + AT_FEATURES) & ~KNOWN_FEATURES) {
+    if (!label.version || label.version > POOL_FORMAT || load_le64(data + AT_FEATURES)) {
         label.verdict = LABEL_TOO_NEW;
         return label;
     }
-    struct decoder decoder = {data + LABEL_HEADER_BYTES, used - LABEL_HEADER_BYTES, false};
-    label.device_id = load_le64(data + AT_DEVICE_ID);
-    label.topology = label.device_id ? topology_decode(&decoder) : NULL;
-    if (label.topology && topology_features(label.topology) != load_le64(data + AT_FEATURES)) {
-        topology_free(label.topology);
-        label.topology = NULL;
-    }
+    size_t body = body_offset(label.version);
+    struct decoder decoder = {data + body, used - body, false};
+    label.topology = label.device_id ? topology_decode(&decoder, label.version) : NULL;
     if (label.topology)
         label.verdict = LABEL_VALID;
     return label;
@@ -52,19 +75,23 @@ struct label label_parse(const uint8_t *data, size_t length)
 uint8_t *label_build(uint64_t device_id, const struct topology *topology,
                      const struct encoder *body, size_t *length)
 {
-    size_t used = LABEL_HEADER_BYTES + body->length;
+    size_t used = body_offset(topology->format) + body->length;
     *length = round_up(used, SEGMENT_BYTES);
     uint8_t *data = memset(must_alloc_aligned(*length), 0, *length);
     struct seat_cursor at = topology_find(topology, device_id, ANY_ROLE);
     memcpy(data, magic, sizeof magic);
     store_le32(data + AT_LENGTH, used);
-    store_le32(data + AT_VERSION, LABEL_VERSION);
-    store_le64(data + AT_FEATURES, topology_features(topology));
+    store_le32(data + AT_VERSION, topology->format);
     store_le64(data + AT_DEVICE_ID, device_id);
     store_le32(data + AT_ROLES, at.role | topology_find(topology, device_id, ROLE_LOG).role);
     store_le32(data + AT_GROUP, at.group);
     store_le32(data + AT_POSITION, at.position);
-    memcpy(data + LABEL_HEADER_BYTES, body->data, body->length);
+    if (topology->format > 1) {
+        memcpy(data + AT_POOL_ID, topology->uuid, POOL_UUID_BYTES);
+        memcpy(data + AT_TABLE_MARK, table_mark, sizeof table_mark);
+        memcpy(data + AT_PARTITIONS, partition_table, sizeof partition_table);
+    }
+    memcpy(data + body_offset(topology->format), body->data, body->length);
     store_le32(data + AT_CHECKSUM, checksum_of(data, used));
     return data;
 }
@@ -109,7 +136,7 @@ struct label label_read(struct device *device, unsigned timeout_ms)
     struct label label = copies[best];
     label.best_copy = best;
     label.front_is_gone = copies[0].verdict == LABEL_NONE;
-    if (label.verdict == LABEL_DAMAGED && label.version > LABEL_VERSION)
+    if (label.verdict == LABEL_DAMAGED && label.version > POOL_FORMAT)
         label.verdict = LABEL_TOO_NEW;
     return label;
 }
@@ -118,7 +145,7 @@ static bool names_device(const uint8_t *data, const struct label_check *check)
 {
     return memcmp(data, magic, sizeof magic) == 0 &&
            load_le64(data + AT_DEVICE_ID) == check->device_id &&
-           memcmp(data + LABEL_HEADER_BYTES, check->uuid, POOL_UUID_BYTES) == 0;
+           memcmp(data + AT_POOL_ID, check->uuid, POOL_UUID_BYTES) == 0;
 }
 
 static void copy_checked(struct completion *completion)

@@ -3,9 +3,8 @@
 
 #include "backend/pool/topology.h"
 
-#define LABEL_VERSION 1
 #define LABEL_COPIES 2
-#define LABEL_HEADER_BYTES 48
+#define LABEL_HEADER_BYTES 512
 #define LABEL_BODY_BYTES_MAX (LABEL_COPY_BYTES - LABEL_HEADER_BYTES)
 
 /* In rising order of what decides when the copies differ. */
@@ -22,9 +21,10 @@ struct label {
     int error; /* if unreadable */
     uint32_t version;
     uint64_t device_id;
-    struct topology *topology; /* if valid; the caller frees it */
+    uint8_t pool_id[POOL_UUID_BYTES]; /* like `device_id`, only a hint if the label is damaged */
+    struct topology *topology;        /* if valid; the caller frees it */
     unsigned best_copy;
-    bool front_is_gone; /* the first copy is not even a damaged label */
+    bool front_is_gone; /* nothing is left of the first copy's header */
 };
 
 struct label label_parse(const uint8_t *data, size_t length);

@@ -96,6 +96,36 @@ uint64_t pool_generation(struct pool *pool)
     return pool->topology->run.generation;
 }
 
+unsigned pool_format_version(struct pool *pool)
+{
+    SCOPED_LOCK(&pool->view_lock);
+    return pool->topology->format;
+}
+
+void pool_get_root(struct pool *pool, struct encoder *root)
+{
+    SCOPED_LOCK(&pool->view_lock);
+    if (pool->topology->root_bytes)
+        encode_bytes(root, pool->topology->root, pool->topology->root_bytes);
+}
+
+int pool_set_root(struct pool *pool, const struct encoder *root, struct error *error)
+{
+    struct topology *next = pool_edit(pool);
+    pool->passes_laggards = next->format == POOL_FORMAT;
+    next->format = POOL_FORMAT;
+    topology_set_root(next, root->data, root->length);
+    int code = pool_commit_locked(pool, next, error);
+    pool->passes_laggards = false;
+    mutex_unlock(&pool->label_lock);
+    return code;
+}
+
+uint64_t pool_scrub_count(const struct pool *pool)
+{
+    return pool->scrub_count;
+}
+
 int pool_start(struct pool *pool, struct error *error)
 {
     SCOPED_LOCK(&pool->admin_lock);

@@ -6,7 +6,10 @@
 
 #include "backend/pool/journal_area.h"
 #include "backend/rank/rank.h"
+#include "base/codec.h"
 
+#define POOL_FORMAT 2
+#define POOL_ROOT_BYTES_MAX (60 * KIB)
 #define POOL_RANKS_MAX 256
 #define POOL_SPARES_MAX 16
 #define POOL_SUCCESSORS_MAX 16
@@ -104,6 +107,18 @@ const uint8_t *pool_uuid(const struct pool *pool); /* 16 bytes */
 int pool_begin_run(struct pool *pool, struct error *error);
 /* Of the labels. Its upper 32 bits count the runs that have begun. */
 uint64_t pool_generation(struct pool *pool);
+
+/* POOL_FORMAT, or an earlier one until the first pool_set_root(). */
+unsigned pool_format_version(struct pool *pool);
+/* The root tells the catalog where its checkpoints lie. Appends it; a new pool's is empty. */
+void pool_get_root(struct pool *pool, struct encoder *root);
+/*
+ * Records it in the labels, which makes them of POOL_FORMAT for good. After a failure the next
+ * start may find either root. It passes over members that are known to lag.
+ */
+int pool_set_root(struct pool *pool, const struct encoder *root, struct error *error);
+/* How many scrubs have ended since the pool was opened. */
+uint64_t pool_scrub_count(const struct pool *pool);
 
 /*
  * To be called once the ranks hold a checkpoint and the units in use are marked, and before any

@@ -1,5 +1,6 @@
 #include "backend/pool/topology.h"
 
+#include <assert.h>
 #include <string.h>
 
 #include "base/memory.h"
@@ -101,7 +102,16 @@ struct topology *topology_copy(const struct topology *topology)
     struct topology *copy = duplicate(topology, 1, sizeof *topology);
     copy->ranks = duplicate(topology->ranks, topology->rank_count, sizeof *topology->ranks);
     copy->logs = duplicate(topology->logs, topology->log_count, sizeof *topology->logs);
+    copy->root = duplicate(topology->root, topology->root_bytes, 1);
     return copy;
+}
+
+void topology_set_root(struct topology *topology, const void *root, size_t length)
+{
+    assert(length <= POOL_ROOT_BYTES_MAX);
+    free(topology->root);
+    topology->root = duplicate(root, length, 1);
+    topology->root_bytes = length;
 }
 
 void topology_free(struct topology *topology)
@@ -110,6 +120,7 @@ void topology_free(struct topology *topology)
         return;
     free(topology->ranks);
     free(topology->logs);
+    free(topology->root);
     free(topology);
 }
 

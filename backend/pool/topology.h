@@ -55,6 +55,7 @@ struct run {
 };
 
 struct topology {
+    unsigned format; /* the version of its labels */
     uint8_t uuid[POOL_UUID_BYTES];
     struct run run;
     unsigned history_count;
@@ -70,6 +71,8 @@ struct topology {
     struct successor successors[POOL_SUCCESSORS_MAX];
     struct rank_entry *ranks;
     struct log_entry *logs;
+    uint8_t *root; /* of the catalog */
+    size_t root_bytes;
 };
 
 /* The numbers are kept on disk. */
@@ -111,6 +114,8 @@ static inline void topology_free_pointee(struct topology **topology)
 }
 #define AUTO_FREE_TOPOLOGY __attribute__((cleanup(topology_free_pointee)))
 
+void topology_set_root(struct topology *topology, const void *root, size_t length);
+
 /* Both return a zeroed entry. */
 struct rank_entry *topology_add_rank(struct topology *topology);
 struct log_entry *topology_add_log(struct topology *topology);
@@ -123,14 +128,9 @@ void topology_begin_run(struct topology *topology);
 /* Whether the pool went on in `other` in a way that `truth` knows nothing of. */
 bool topology_has_diverged(const struct topology *truth, const struct topology *other);
 
-/* The label's feature flags. Each is set only while the topology needs it. */
-#define FEATURE_SUCCESSORS 1ULL
-#define KNOWN_FEATURES FEATURE_SUCCESSORS
-
-uint64_t topology_features(const struct topology *topology);
 void topology_encode(const struct topology *topology, struct encoder *encoder);
 /* NULL unless the bytes describe a pool that could exist. */
-struct topology *topology_decode(struct decoder *decoder);
+struct topology *topology_decode(struct decoder *decoder, unsigned format);
 
 /* Random and never 0. */
 uint64_t new_identity(void);

@@ -56,15 +56,6 @@ static void encode_log(struct encoder *encoder, const struct log_entry *log)
     encode_seats(encoder, log->seats, log->count);
 }
 
-uint64_t topology_features(const struct topology *topology)
-{
-    bool has_kept_blocks = false;
-    for (unsigned i = 0; i < topology->rank_count; i++)
-        for (unsigned hole = 0; hole < topology->ranks[i].record.hole_count; hole++)
-            has_kept_blocks |= topology->ranks[i].record.holes[hole].kept != 0;
-    return topology->successor_count || has_kept_blocks ? FEATURE_SUCCESSORS : 0;
-}
-
 static void encode_successors(struct encoder *encoder, const struct topology *topology)
 {
     encode_u16(encoder, topology->successor_count);
@@ -108,8 +99,12 @@ void topology_encode(const struct topology *topology, struct encoder *encoder)
     encode_u16(encoder, topology->log_count);
     for (unsigned i = 0; i < topology->log_count; i++)
         encode_log(encoder, &topology->logs[i]);
-    if (topology_features(topology) & FEATURE_SUCCESSORS)
-        encode_successors(encoder, topology);
+    if (topology->format == 1)
+        return;
+    encode_successors(encoder, topology);
+    encode_u16(encoder, topology->root_bytes);
+    if (topology->root_bytes)
+        encode_bytes(encoder, topology->root, topology->root_bytes);
 }
 
 static void require(struct decoder *decoder, bool holds)
@@ -225,7 +220,14 @@ static void decode_successors(struct decoder *decoder, struct topology *topology
                                  record->members[hole->member].successor == SUCCESSOR_COPYING);
         }
     }
-    require(decoder, topology_features(topology) & FEATURE_SUCCESSORS);
+}
+
+static void decode_root(struct decoder *decoder, struct topology *topology)
+{
+    size_t length = at_most(decoder, decode_u16(decoder), POOL_ROOT_BYTES_MAX);
+    const void *root = decode_in_place(decoder, length);
+    if (!decoder->failed)
+        topology_set_root(topology, root, length);
 }
 
 /* Only a journal mirror may have a second seat, in one log. */
@@ -239,9 +241,10 @@ static bool seats_are_distinct(const struct topology *topology)
     return true;
 }
 
-struct topology *topology_decode(struct decoder *decoder)
+struct topology *topology_decode(struct decoder *decoder, unsigned format)
 {
     struct topology *topology = must_calloc(1, sizeof *topology);
+    topology->format = format;
     decode_bytes(decoder, topology->uuid, sizeof topology->uuid);
     topology->run.id = decode_u64(decoder);
     topology->run.generation = decode_u64(decoder);
@@ -263,8 +266,10 @@ struct topology *topology_decode(struct decoder *decoder)
     for (unsigned left = at_most(decoder, decode_u16(decoder), POOL_LOGS_MAX);
          left && !decoder->failed; left--)
         decode_log(decoder, topology_add_log(topology));
-    if (decoder->left && !decoder->failed && topology->rank_count)
+    if (format > 1 && !decoder->failed && topology->rank_count) {
         decode_successors(decoder, topology);
+        decode_root(decoder, topology);
+    }
 
     require(decoder, topology->mirror_count && topology->rank_count && decoder->left == 0 &&
                          topology->journal_bytes >= JOURNAL_BYTES_MIN);

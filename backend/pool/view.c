@@ -3,6 +3,7 @@
 
 void pool_notify(struct pool *pool, enum pool_event event, const char *object)
 {
+    pool->scrub_count += event == POOL_EVENT_SCRUB_FINISHED;
     if (pool->on_event)
         pool->on_event(pool->event_context, event, object);
 }

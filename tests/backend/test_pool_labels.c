@@ -75,6 +75,17 @@ static void either_copy_of_a_label_will_do(void **state)
     pool_bench_destroy(bench);
 }
 
+static void a_member_whose_magic_has_rotted_is_not_taken_for_a_partitioned_disk(void **state)
+{
+    (void)state;
+    struct pool_bench *bench = pool_bench_launch("j0", RAID_JBOD, "d0");
+    pool_bench_stop(bench, false);
+    sim_disk_poke(bench->disks, "d0", 0, "rot", 3);
+    pool_bench_start(bench);
+    assert_string_equal(pool_bench_members(bench), "o");
+    pool_bench_destroy(bench);
+}
+
 static void a_later_version_or_feature_is_refused_untouched(void **state)
 {
     (void)state;
@@ -83,7 +94,7 @@ static void a_later_version_or_feature_is_refused_untouched(void **state)
         pool_bench_stop(bench, true);
         uint8_t label[SEGMENT_BYTES];
         sim_disk_peek(bench->disks, "d1", 0, label, sizeof label);
-        label[field] = 2;
+        label[field] = POOL_FORMAT + 1;
         store_le32(label + 8, crc32c(0, label + 12, load_le32(label + 12) - 12));
         sim_disk_poke(bench->disks, "d1", 0, label, sizeof label);
         sim_disks_reset_counters(bench->disks);
@@ -233,6 +244,7 @@ int main(void)
         cmocka_unit_test(a_pool_remembers_how_it_stopped),
         cmocka_unit_test(devices_may_change_names_and_order),
         cmocka_unit_test(either_copy_of_a_label_will_do),
+        cmocka_unit_test(a_member_whose_magic_has_rotted_is_not_taken_for_a_partitioned_disk),
         cmocka_unit_test(a_later_version_or_feature_is_refused_untouched),
         cmocka_unit_test(format_refuses_unfit_devices_and_writes_nothing),
         cmocka_unit_test(only_force_formats_over_a_pool_and_never_over_a_running_one),

@@ -22,6 +22,8 @@ static struct seat seat_of(uint64_t id)
 static struct topology *make_sound_topology(void)
 {
     struct topology *topology = must_calloc(1, sizeof *topology);
+    topology->format = POOL_FORMAT;
+    topology_set_root(topology, "root", 4);
     topology->run = (struct run){2, 2 * GENERATIONS_PER_RUN + 1};
     topology->history[topology->history_count++] = (struct run){1, GENERATIONS_PER_RUN + 1};
     topology->journal_bytes = JOURNAL_BYTES_MIN;
@@ -44,8 +46,9 @@ static void try_label(const uint8_t *data, size_t size, const struct topology *s
         return;
     struct encoder body = {0};
     topology_encode(topology, &body);
-    assert(LABEL_HEADER_BYTES + body.length == load_le32(data + AT_LENGTH));
-    assert(memcmp(body.data, data + LABEL_HEADER_BYTES, body.length) == 0);
+    size_t header_bytes = topology->format == 1 ? 48 : LABEL_HEADER_BYTES;
+    assert(header_bytes + body.length == load_le32(data + AT_LENGTH));
+    assert(memcmp(body.data, data + header_bytes, body.length) == 0);
     encoder_free(&body);
     assert(!topology_has_diverged(topology, topology));
     (void)topology_has_diverged(topology, sound);
@@ -64,7 +67,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     AUTO_FREE uint8_t *label = label_build(1, sound, &body, &length);
     encoder_free(&body);
     for (size_t i = 0; i + 3 <= size; i += 3)
-        label[AT_LENGTH + load_le16(data + i) % 1024] ^= data[i + 2];
+        label[AT_LENGTH + load_le16(data + i) % 1536] ^= data[i + 2];
     size_t used = clamp_u64(load_le32(label + AT_LENGTH), AT_LENGTH, length);
     store_le32(label + AT_CHECKSUM, crc32c(0, label + AT_LENGTH, used - AT_LENGTH));
     try_label(label, length, sound);

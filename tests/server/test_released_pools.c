@@ -41,6 +41,7 @@ static void open_pool(const char *archive, const char *lost_member)
     server_ctl_ok(server, "cache drop default");
     check_contents(server);
     server_stop(server);
+    assert_contains(program_ok("/sbin/blkid -p '%s'", server_path(server, "d0")), "PMBR");
     program_ok("strided check -c '%s'", server->config);
     server_destroy(server);
 }
