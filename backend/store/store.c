@@ -79,6 +79,15 @@ enum codec store_fallback_codec(const struct store *store, uint64_t id, enum cod
     return place.state == TRACK_DEAD ? wanted : place.codec;
 }
 
+sector_mask store_sectors_to_read(const struct store *store, uint64_t id, sector_mask changed)
+{
+    struct track_place place = catalog_locate(store->catalog, id);
+
+    if (place.state == TRACK_UNWRITTEN)
+        return place.base == TRACK_ID_NONE ? 0 : ~changed;
+    return (place_is_packed(&place) ? ALL_SECTORS : sectors_widen_to_segments(changed)) & ~changed;
+}
+
 unsigned store_group_tracks_max(const struct store *store, unsigned rank)
 {
     return (unsigned)max_u64(rank_unit_bytes(pool_rank(store->pool, rank)) / TRACK_BYTES,

@@ -53,6 +53,8 @@ unsigned store_count_neighbours(const struct store *store, uint64_t id, int dire
                                 unsigned most);
 /* What to write the id's track with when the pool has no room for it with `wanted`. */
 enum codec store_fallback_codec(const struct store *store, uint64_t id, enum codec wanted);
+/* The other sectors whose old contents a write of `changed` to the live id will need. */
+sector_mask store_sectors_to_read(const struct store *store, uint64_t id, sector_mask changed);
 /* The most live tracks that one group of that rank can have. */
 unsigned store_group_tracks_max(const struct store *store, unsigned rank);
 

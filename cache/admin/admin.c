@@ -57,7 +57,7 @@ int storage_add_rank(struct storage *storage, const struct rank_config *config, 
 
 int storage_drain(struct storage *storage, struct error *error)
 {
-    int result = write_queues_drain(storage->tiers.write_cache, storage->scheduler, error);
+    int result = write_queues_drain(storage->tiers.write_cache, storage->scheduler, 0, error);
     if (result || !catalog_is_behind(storage->catalog))
         return result;
     result = catalog_checkpoint(storage->catalog);

@@ -7,12 +7,16 @@
 /* Beside those that were picked: clean tracks of the same stripes, which may spare reads. */
 #define BATCH_TRACKS_MAX (PICK_TRACKS_MAX + 64)
 
+/* A track's error if it needs old contents from another rank, and that does not answer. */
+#define POSTPONED (-ETIMEDOUT)
+
 /* The cache's side of a track, and the `owner` of the store's. */
 struct batch_track {
     struct modified_track *modified; /* NULL for a clean one */
     struct instance *instance;
     sector_mask dirty;
     uint64_t last_position; /* of its pieces */
+    unsigned source_rank;   /* whose old contents it needs; its own if none */
     bool sequential;
     bool reserved; /* the batch holds its reservation */
 };
@@ -30,9 +34,11 @@ struct batch {
 
 /* Readies `writes` for store_batch_write(). Needs the queue's `gathering`. */
 void batch_gather(struct batch *batch);
+/* Fills in `fetches`. It does not wait for another rank that hangs. */
+void batch_fetch(struct batch *batch);
 void batch_finish(struct batch *batch);
 
 /* Starts the destager of each queue that has none. */
 void destagers_start(struct tiers *tiers);
-/* Lets the batches under way end. */
+/* Lets the batches under way end, and their reads. */
 void destagers_stop(struct write_cache *cache);

@@ -23,14 +23,25 @@ static void keep_for_another_try(struct batch *batch, const struct store_write *
     struct batch_track *track = write->owner;
     struct modified_track *modified = track->modified;
     if (!modified->pieces)
-        return; /* the reclaimer only wanted it moved */
-    for (struct piece *piece = modified->pieces; piece; piece = piece->next)
+        return;            /* the reclaimer only wanted it moved */
+    bool has_news = false; /* a write since the claim may be the cure */
+    for (struct piece *piece = modified->pieces; piece; piece = piece->next) {
+        has_news |= !piece->destaging;
         piece->destaging = false;
+    }
     if (track->reserved && !modified->reserved) {
         modified->reserved = true;
         track->reserved = false;
     }
+    if (write->error == POSTPONED) {
+        batch->result.has_postponed = true;
+        write_queue_set_stranded(batch->queue, modified, !has_news);
+        return;
+    }
+    bool strands = write->error == -EIO && !has_news && !rank_is_failed(batch->queue->rank);
+    write_queue_set_stranded(batch->queue, modified, strands);
     modified->failed = batch->result.failed = true;
+    batch->result.has_setback |= !strands;
     if (write->error == -ENOSPC)
         catalog_request_checkpoint(batch->tiers->catalog);
 }
@@ -58,10 +69,12 @@ static void release(struct batch *batch, struct store_write *write)
     SCOPED_CATALOG_READ(tiers->catalog);
     SCOPED_LOCK(&write_cache_shard_of(tiers->write_cache, write->id)->lock);
     uint64_t charge = modified->charge;
+    bool was_stranded = modified->stranded;
     if (store_write_goes_on(&batch->writes, write)) {
         write_cache_drop_pieces(tiers->write_cache, modified, is_destaging, 0);
         modified->since = batch->head;
         modified->failed = false;
+        write_queue_set_stranded(batch->queue, modified, false);
         batch->result.tracks++;
     } else if (write->error == -ENOENT) {
         write_cache_drop_pieces(tiers->write_cache, modified, NULL, 0);
@@ -76,6 +89,7 @@ static void release(struct batch *batch, struct store_write *write)
 
     bool stays = modified->pieces || modified->reserved;
     batch->result.freed_bytes += charge - (stays ? modified->charge : 0);
+    batch->result.has_rescued |= was_stranded && !(stays && modified->stranded);
     if (stays)
         return;
     if (!modified->voided)

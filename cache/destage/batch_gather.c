@@ -1,4 +1,4 @@
-/* Claiming a batch's pieces and fetching their data. */
+/* Claiming a batch's pieces, and making it ready for the rank. */
 #include <assert.h>
 
 #include "base/log.h"
@@ -24,6 +24,9 @@ static void claim(struct batch *batch, struct modified_track *modified, bool seq
         track->dirty |= piece_sectors(piece);
         track->last_position = max_u64(track->last_position, piece->position);
     }
+    track->source_rank = batch->queue->number;
+    if (track->dirty != ALL_SECTORS)
+        track->source_rank = tiers_source_rank(tiers, modified->by_id.key, track->source_rank);
     store_batch_add(&batch->writes, modified->by_id.key, track->dirty, &modified->voided, track);
 }
 
@@ -39,24 +42,8 @@ static void *adopt_if_cached(void *context, void *beside, uint64_t id)
     if (!ram_find(shard, id))
         return NULL;
     struct batch_track *track = &batch->tracks[batch->writes.count];
-    *track = (struct batch_track){.instance = instance};
+    *track = (struct batch_track){.instance = instance, .source_rank = batch->queue->number};
     return track;
-}
-
-static void fetch_tracks(struct batch *batch)
-{
-    for (size_t i = 0; i < batch->writes.count; i++) {
-        const struct store_write *write = &batch->writes.tracks[i];
-        const struct batch_track *track = write->owner;
-        batch->fetches[i] = (struct fetch_track){
-            .id = write->error ? TRACK_ID_NONE : write->id,
-            .wanted = write->needed,
-            .optional = write->useful,
-            .data = write->data,
-            .instance = track->instance,
-        };
-    }
-    fetch_and_wait(batch->tiers, IO_DESTAGE, batch->fetches, batch->writes.count);
 }
 
 void batch_gather(struct batch *batch)
@@ -69,7 +56,7 @@ void batch_gather(struct batch *batch)
     for (size_t i = 0; i < batch->pick.track_count; i++)
         claim(batch, batch->pick.tracks[i], batch->pick.sequential[i]);
     store_batch_arrange(&batch->writes, adopt_if_cached, batch);
-    fetch_tracks(batch);
+    batch_fetch(batch);
 
     /* RAM may have given newer data than was claimed, so all of it must be durable first. */
     int synced = journal_sync(journal, journal_get_state(journal).client_head);

@@ -51,4 +51,9 @@ void destagers_stop(struct write_cache *cache)
     for (unsigned i = 0; i < cache->queue_count; i++)
         while (cache->queues[i]->lane_count)
             thread_join(cache->queues[i]->lanes[--cache->queues[i]->lane_count]);
+    for (unsigned i = 0; i < cache->queue_count; i++) {
+        SCOPED_LOCK(&cache->queues[i]->lock);
+        while (cache->queues[i]->forsaken_reads)
+            condition_wait(&cache->queues[i]->batch_ended, &cache->queues[i]->lock);
+    }
 }

@@ -10,6 +10,8 @@
 #define MOVES_AT_ONCE 256
 /* Extents emptied for one refused write, before it is told that the pool is full. */
 #define PRESSED_PASSES_MAX 64
+/* Writers to all ranks wait for this thread, so it does not wait for a hung one any longer. */
+#define PATIENCE_MS 10000
 
 struct reclaimer {
     struct tiers *tiers;
@@ -44,23 +46,35 @@ static bool touch(struct tiers *tiers, uint64_t id, uint64_t head)
     return true;
 }
 
-static bool await_moves(struct tiers *tiers, const uint64_t *ids, size_t count, uint64_t head)
-{
-    for (bool waiting = true; waiting && !scheduler_is_interrupted(tiers->scheduler);) {
-        uint64_t seen = scheduler_announcements(tiers->scheduler);
-        waiting = false;
-        for (size_t i = 0; i < count; i++)
-            waiting |= write_queue_hurry(tiers->write_cache, ids[i], head) == -EAGAIN;
-        if (waiting)
-            scheduler_block_for_room(tiers->scheduler, seen);
-    }
-    return !scheduler_is_interrupted(tiers->scheduler);
-}
-
 static uint64_t offset_of(struct tiers *tiers, uint64_t id)
 {
     SCOPED_CATALOG_READ(tiers->catalog);
     return store_locate(tiers->store, id).offset;
+}
+
+static bool is_held_up(struct tiers *tiers, uint64_t id)
+{
+    catalog_read_lock(tiers->catalog);
+    struct track_site site = store_locate(tiers->store, id);
+    catalog_read_unlock(tiers->catalog);
+    return site.state != TRACK_DEAD &&
+           write_queue_is_held_up(write_queue_of(tiers->write_cache, site.rank), PATIENCE_MS);
+}
+
+static bool await_moves(struct tiers *tiers, const uint64_t *ids, size_t count, uint64_t head)
+{
+    while (!scheduler_is_interrupted(tiers->scheduler)) {
+        uint64_t seen = scheduler_announcements(tiers->scheduler), awaited = TRACK_ID_NONE;
+        for (size_t i = 0; i < count; i++)
+            if (write_queue_hurry(tiers->write_cache, ids[i], head) == -EAGAIN)
+                awaited = ids[i];
+        if (awaited == TRACK_ID_NONE)
+            return true;
+        if (is_held_up(tiers, awaited))
+            break;
+        scheduler_block_for_room(tiers->scheduler, seen);
+    }
+    return false;
 }
 
 /* Returns how many of the first tracks it tried. Those that cannot be read stay where they are. */
@@ -128,7 +142,7 @@ static void serve_waiters(struct reclaimer *reclaimer)
     if (retry_waiters(reclaimer, false))
         return;
     if (catalog_get_space(tiers->catalog).has_pending_moves) {
-        (void)write_queues_drain(tiers->write_cache, tiers->scheduler, &ignored);
+        (void)write_queues_drain(tiers->write_cache, tiers->scheduler, PATIENCE_MS, &ignored);
         (void)catalog_checkpoint(tiers->catalog);
         if (retry_waiters(reclaimer, false))
             return;

@@ -69,6 +69,10 @@ void write_cache_recharge(struct write_cache *cache, struct modified_track *trac
     cache->modified_bytes += change;
     if (track->group)
         write_queue_of(cache, track->rank)->modified_bytes += change;
+    if (track->stranded) {
+        cache->stranded_bytes += change;
+        write_queue_of(cache, track->rank)->stranded_bytes += change;
+    }
 }
 
 struct modified_track *write_cache_add(struct write_cache *cache, uint64_t id, uint64_t since)

@@ -51,6 +51,7 @@ struct modified_track {
     /* Guarded by the write queue's lock. */
     struct list in_group;
     struct write_group *group;
+    bool stranded; /* see write_queue.h; it changes only under both locks */
 };
 
 struct write_shard {
@@ -65,6 +66,7 @@ struct write_cache {
     _Atomic uint64_t limit_bytes;
     struct mutex drain_lock; /* one drain at a time, or each would lengthen the other */
     _Alignas(CACHE_LINE_BYTES) _Atomic uint64_t modified_bytes;
+    _Atomic uint64_t stranded_bytes; /* a part of that */
     struct write_shard shards[WRITE_SHARDS];
 };
 

@@ -33,7 +33,9 @@ struct request_state {
     _Atomic int miss_error;
 
     enum request_step step;
-    bool is_own; /* the cache's, so no limit applies */
+    uint8_t lacking_first,
+        lacking_count; /* sectors of the cursor's track that a write must stage */
+    bool is_own;       /* the cache's, so no limit applies */
     bool waited_for_limits;
     bool waited_for_space; /* it has been through the queue for space */
     bool last_chance;      /* no more space will come back */

@@ -1,12 +1,13 @@
 /* The work of every request that changes data, a track at a time. */
 #include "base/clock.h"
+#include "base/scratch.h"
 #include "cache/destage/reclaim.h"
 #include "cache/modified/write_queue.h"
 #include "cache/request/miss.h"
 
 /* After this many, a long request moves to the scheduler's thread and frees its loop. */
 #define STEPS_AT_ONCE 128
-/* From an edit whose sectors are not in RAM. */
+/* RAM lacks the sectors that the request's state names as lacking. */
 #define NEEDS_OLD_CONTENTS (-ENODATA)
 
 static const uint8_t zero_track[TRACK_BYTES];
@@ -37,21 +38,33 @@ static const uint8_t *source_of(const struct volume_request *request, struct tra
                : (const uint8_t *)request->data + (part.offset - request->offset);
 }
 
+static int copy_old_contents(struct volume_request *request, struct instance *instance, uint64_t id,
+                             struct sector_run run, uint8_t *to)
+{
+    struct ram_shard *shard = instance_shard_of(instance, id);
+
+    SCOPED_LOCK(&shard->lock);
+    const struct ram_track *track = ram_find_whole(shard, id, sectors_of_run(run));
+    if (!track) {
+        request_state(request)->lacking_first = (uint8_t)run.first;
+        request_state(request)->lacking_count = (uint8_t)run.count;
+        return NEEDS_OLD_CONTENTS;
+    }
+    ram_copy_bytes(track, run.first * SECTOR_BYTES, run.count * SECTOR_BYTES, to);
+    return 0;
+}
+
 /* Puts the sectors' new contents in `edited`. The write cache shard's lock makes that atomic. */
 static int edit(struct volume_request *request, struct instance *instance, uint64_t id,
                 struct track_part part, uint8_t edited[SEGMENT_BYTES])
 {
-    struct ram_shard *shard = instance_shard_of(instance, id);
     struct sector_run run = sectors_span(sectors_of_bytes(part.offset, part.length));
     const uint8_t *source = source_of(request, part);
     uint8_t *target = edited + part.offset % SECTOR_BYTES;
 
-    SCOPED_LOCK(&shard->lock);
-    const struct ram_track *track = ram_find_whole(shard, id, sectors_of_run(run));
-    if (!track)
-        return NEEDS_OLD_CONTENTS;
-    ram_copy_bytes(track, run.first * SECTOR_BYTES, run.count * SECTOR_BYTES, edited);
-
+    int result = copy_old_contents(request, instance, id, run, edited);
+    if (result)
+        return result;
     if (request->operation == VOLUME_OR) {
         for (size_t i = 0; i < part.length; i++)
             target[i] |= source[i];
@@ -65,13 +78,6 @@ static int edit(struct volume_request *request, struct instance *instance, uint6
     }
     memcpy(target, source, part.length);
     return 0;
-}
-
-/* Room will come from a destage. A failed rank has none to come, so its writers are told. */
-static int wait_for_destage(struct write_queue *queue)
-{
-    write_queue_press(queue);
-    return rank_is_failed(queue->rank) ? -EIO : -EAGAIN;
 }
 
 static bool ring_is_full(struct journal *journal)
@@ -107,8 +113,6 @@ static int put(struct volume_request *request, struct instance *instance, uint64
     struct logged_write write = {.id = id, .run = run};
     struct write_copy copy = {instance, data, state->volume->caching == CACHING_NO_SSD};
 
-    if (queue->modified_bytes >= write_queue_limit(queue))
-        return wait_for_destage(queue);
     if (reserves && !reserve(request, &site))
         return -ENOSPC;
     int result = write_cache_log(cache, storage->journal, JOURNAL_FOR_CLIENT, id, run, data,
@@ -129,11 +133,36 @@ static int put(struct volume_request *request, struct instance *instance, uint64
     return 0;
 }
 
+/*
+ * Writes again the old contents that the destage of `run` would have to read. So if they cannot be
+ * read, it is this request that fails, and no more is stranded. Needs the same locks as put().
+ */
+static int put_old_contents(struct volume_request *request, struct instance *instance, uint64_t id,
+                            struct sector_run run)
+{
+    struct storage *storage = request_state(request)->volume->storage;
+    const struct modified_track *track =
+        write_cache_find(write_cache_shard_of(storage->tiers.write_cache, id), id);
+    sector_mask sectors = store_sectors_to_read(storage->store, id, sectors_of_run(run)) &
+                          ~(track ? modified_track_sectors(track) : 0);
+    uint8_t *old = scratch_take(TRACK_BYTES);
+    int result = 0;
+    struct sector_run part;
+
+    for (sector_mask left = sectors; !result && sectors_take_run(&left, &part);)
+        result = copy_old_contents(request, instance, id, part, old + part.first * SECTOR_BYTES);
+    while (!result && sectors_take_run(&sectors, &part))
+        result = put(request, instance, id, part, old + part.first * SECTOR_BYTES);
+    scratch_give(old, TRACK_BYTES);
+    return result;
+}
+
 /* -ENOENT if the volume does not own the track in that form. */
 static int write_own(struct volume_request *request, struct track_part part, enum codec codec)
 {
     struct volume *volume = request_state(request)->volume;
     struct storage *storage = volume->storage;
+    struct write_cache *cache = storage->tiers.write_cache;
     struct instance *instance = volume->instance;
     struct sector_run run = sectors_span(sectors_of_bytes(part.offset, part.length));
 
@@ -142,12 +171,17 @@ static int write_own(struct volume_request *request, struct track_part part, enu
         catalog_find_own_track(storage->catalog, volume->map, part.offset / TRACK_BYTES, codec);
     if (id == TRACK_ID_NONE)
         return -ENOENT;
-    SCOPED_LOCK(&write_cache_shard_of(storage->tiers.write_cache, id)->lock);
+    SCOPED_LOCK(&write_cache_shard_of(cache, id)->lock);
+    int result = write_queue_admit(write_queue_of(cache, catalog_rank_of(storage->catalog, id)));
+    if (!result && write_cache_is_wary(cache))
+        result = put_old_contents(request, instance, id, run);
+    if (result)
+        return result;
     if (!is_edit(request, part))
         return put(request, instance, id, run, source_of(request, part));
 
     uint8_t edited[SEGMENT_BYTES];
-    int result = edit(request, instance, id, part, edited);
+    result = edit(request, instance, id, part, edited);
     return result ? result : put(request, instance, id, run, edited);
 }
 
@@ -262,12 +296,15 @@ static int wait_for_space(struct volume_request *request)
 /* 0 if they are in RAM already. */
 static int stage_old_contents(struct volume_request *request)
 {
+    const struct request_state *state = request_state(request);
+    struct track_part part = {round_down(state->cursor, TRACK_BYTES) +
+                                  state->lacking_first * SECTOR_BYTES,
+                              (uint32_t)(state->lacking_count * SECTOR_BYTES)};
     struct stage_builder builder;
 
-    stage_builder_init_for(&builder, request_state(request)->volume, IO_CLIENT, 1);
+    stage_builder_init_for(&builder, state->volume, IO_CLIENT, 1);
     misses_begin(request, 1, request_repeat_step);
-    miss_stage(request, 0, next_part(request), &builder,
-               (struct miss_plan){.arrival = ARRIVAL_RANDOM});
+    miss_stage(request, 0, part, &builder, (struct miss_plan){.arrival = ARRIVAL_RANDOM});
     stage_launch(&builder);
     return misses_await(request);
 }

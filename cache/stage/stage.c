@@ -11,7 +11,7 @@ struct stage {
     struct job job;
     struct fetch fetch;
     struct instance *instance;
-    unsigned rank; /* of all its tracks */
+    unsigned rank; /* from which all its tracks are read */
     uint32_t stream;
     bool bypasses_log;
     bool is_gated; /* it waits at its gate, whose lock guards this */
@@ -55,8 +55,9 @@ struct stage_track *stage_add(struct stage_builder *builder, struct ram_shard *s
                               sector_mask wanted, enum arrival arrival)
 {
     assert(!ram_find_staging(shard, id));
+    const struct tiers *tiers = builder->instance->tiers;
     struct stage *stage =
-        stage_with_room(builder, catalog_rank_of(builder->instance->tiers->catalog, id));
+        stage_with_room(builder, tiers_source_rank(tiers, id, catalog_rank_of(tiers->catalog, id)));
     struct stage_track *track = &stage->tracks[stage->count++];
 
     builder->expected_tracks -= builder->expected_tracks > 0;

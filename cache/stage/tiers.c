@@ -51,6 +51,14 @@ void tiers_forget(struct tiers *tiers, uint64_t id)
     write_cache_void(tiers->write_cache, id);
 }
 
+unsigned tiers_source_rank(const struct tiers *tiers, uint64_t id, unsigned otherwise)
+{
+    struct track_place place = catalog_locate(tiers->catalog, id);
+    while (place.state == TRACK_UNWRITTEN && place.base != TRACK_ID_NONE)
+        place = catalog_locate(tiers->catalog, place.base);
+    return place.state == TRACK_WRITTEN ? place.rank : otherwise;
+}
+
 bool tiers_replay(struct tiers *tiers, const struct journal_record *record)
 {
     struct logged_write write;

@@ -57,6 +57,9 @@ struct modified_track *tiers_apply_write(struct tiers *tiers, const struct logge
 /* The id is born. The caller holds the catalog's write lock, or is replaying. */
 void tiers_forget(struct tiers *tiers, uint64_t id);
 
+/* The rank that holds what the id or its bases have stored, if any. Needs the catalog's lock. */
+unsigned tiers_source_rank(const struct tiers *tiers, uint64_t id, unsigned otherwise);
+
 /* Applies a JOURNAL_DATA or JOURNAL_CLEAN record. False if it is malformed. */
 bool tiers_replay(struct tiers *tiers, const struct journal_record *record);
 /* Gives each rank of the pool that has none a write queue. Its destager starts separately. */
