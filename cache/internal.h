@@ -40,6 +40,8 @@ struct volume {
     struct pace pace;
 
     struct overlaps overlaps;
+    /* The catalog's changes that lead to what was written through lie before this position. */
+    _Atomic uint64_t unsaved_to;
 
     _Atomic enum volume_fence fence;
     struct volume_counters *_Atomic counters[THREAD_SLOTS_MAX];
@@ -61,6 +63,7 @@ struct storage {
     struct tiers tiers;
     struct tail_keeper *keeper;
     struct reclaimer *reclaimer;
+    struct checkpointer *checkpointer;
     struct monitor *monitor;
 
     struct mutex admin_lock;       /* one administrative change at a time; taken first of all */
@@ -73,3 +76,5 @@ struct storage {
 };
 
 struct volume_counters *volume_counters(struct volume *volume);
+/* If it writes through, its next flush waits until the ranks hold the catalog as it is now. */
+void volume_note_unsaved(struct volume *volume);

@@ -8,6 +8,7 @@
 #include "cache/admin/admin.h"
 #include "cache/admin/monitor.h"
 #include "cache/destage/batch.h"
+#include "cache/destage/checkpointer.h"
 #include "cache/destage/reclaim.h"
 #include "cache/destage/tail.h"
 #include "cache/scheduler.h"
@@ -145,6 +146,7 @@ static int start(struct storage *storage, struct error *error)
     destagers_start(&storage->tiers);
     tail_keeper_start(storage->keeper);
     storage->reclaimer = reclaimer_create(&storage->tiers);
+    storage->checkpointer = checkpointer_create(storage->catalog);
     storage->monitor = monitor_start(storage);
     return caches_forget_overtaken(storage, error);
 }
@@ -164,6 +166,9 @@ static void stop_work(struct storage *storage, bool clean)
     if (storage->reclaimer)
         reclaimer_destroy(storage->reclaimer);
     storage->reclaimer = NULL;
+    if (storage->checkpointer)
+        checkpointer_destroy(storage->checkpointer);
+    storage->checkpointer = NULL;
     instances_for_each (instance, &storage->tiers)
         instance_wait_for_stages(instance);
     list_for_each (link, &storage->retired_instances)

@@ -96,6 +96,7 @@ void roster_refresh(struct volume *volume)
     volume->size_bytes = volume->map->size_bytes;
     volume->read_only = settings.read_only || volume_is_snapshot(volume);
     volume->sync_always = settings.sync_always;
+    volume_note_unsaved(volume);
     volume->caching = settings.caching;
     volume->codec = settings.codec;
     volume->instance = choose_instance(volume, settings.cache);

@@ -49,6 +49,16 @@ struct waiter *request_prepare_wait(struct volume_request *request,
     return waiter_for(request, then);
 }
 
+int request_wait_for_room(struct volume_request *request, uint64_t seen)
+{
+    struct scheduler *scheduler = request_state(request)->volume->storage->scheduler;
+
+    if (scheduler_is_interrupted(scheduler))
+        return -ESHUTDOWN;
+    scheduler_wait_for_room(scheduler, request_prepare_wait(request, request_repeat_step), seen);
+    return REQUEST_WAITS;
+}
+
 static int keep_order(struct volume_request *request)
 {
     struct request_state *state = request_state(request);
@@ -86,13 +96,19 @@ static int work(struct volume_request *request)
     return request->operation == VOLUME_PREFETCH ? prefetch_work(request) : write_work(request);
 }
 
+static bool asks_for_durability(struct volume_request *request)
+{
+    return request->operation == VOLUME_FLUSH ||
+           (changes_data(request) &&
+            (request->flags & VOLUME_FUA || request_state(request)->volume->sync_always));
+}
+
 static int sync_journal(struct volume_request *request)
 {
     struct request_state *state = request_state(request);
     struct journal *journal = state->volume->storage->journal;
 
-    if (request->operation != VOLUME_FLUSH &&
-        !(changes_data(request) && (request->flags & VOLUME_FUA || state->volume->sync_always)))
+    if (!asks_for_durability(request))
         return 0;
     state->waiter.until = journal_get_state(journal).client_head;
     return journal_request_sync(journal, request_prepare_wait(request, request_end_step));
@@ -128,6 +144,10 @@ static int run_step(struct volume_request *request)
                    : 0;
     case STEP_SYNC:
         return sync_journal(request);
+    case STEP_SAVE:
+        return state->volume->caching != CACHING_WRITE_BACK && asks_for_durability(request)
+                   ? save_maps_work(request)
+                   : 0;
     default:
         return hold_answer_back(request);
     }

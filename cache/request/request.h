@@ -13,6 +13,7 @@ enum request_step {
     STEP_WORK,    /* read, or put the data in the write cache */
     STEP_THROUGH, /* wait for the destage, on a write-through volume */
     STEP_SYNC,    /* wait for the journal */
+    STEP_SAVE,    /* wait for a checkpoint, on a write-through volume */
     STEP_SLOW,    /* hold the answer back, while the write cache is nearly full */
     STEP_ANSWER,
 };
@@ -63,6 +64,8 @@ static inline uint64_t request_end(const struct volume_request *request)
 /* Readies the request for a wait, after which `then` runs. Its context is the request. */
 struct waiter *request_prepare_wait(struct volume_request *request,
                                     void (*then)(struct completion *completion));
+/* Has the step repeated once there may be room. `seen` is as for scheduler_wait_for_room(). */
+int request_wait_for_room(struct volume_request *request, uint64_t seen);
 /* Two ways to go on after a wait. If that ended with an error, both fail the request. */
 void request_repeat_step(struct completion *completion);
 void request_end_step(struct completion *completion);
@@ -72,6 +75,7 @@ int read_work(struct volume_request *request);
 int prefetch_work(struct volume_request *request);
 int write_work(struct volume_request *request);
 int write_through_work(struct volume_request *request);
+int save_maps_work(struct volume_request *request);
 
 /* Submits a request of the cache's own and waits for it. It may reach past the volume's size. */
 int request_perform(struct volume *volume, struct volume_request *request);

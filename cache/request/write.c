@@ -261,16 +261,6 @@ static int zero_next(struct volume_request *request)
     return result;
 }
 
-static int wait_for_room(struct volume_request *request, uint64_t seen)
-{
-    struct scheduler *scheduler = request_state(request)->volume->storage->scheduler;
-
-    if (scheduler_is_interrupted(scheduler))
-        return -ESHUTDOWN;
-    scheduler_wait_for_room(scheduler, request_prepare_wait(request, request_repeat_step), seen);
-    return REQUEST_WAITS;
-}
-
 static void after_space(struct completion *completion)
 {
     struct request_state *state = request_state(completion->context);
@@ -324,7 +314,7 @@ int write_work(struct volume_request *request)
         int result = request->operation == VOLUME_ZERO ? zero_next(request)
                                                        : write_part(request, next_part(request));
         if (result == -EAGAIN)
-            return wait_for_room(request, seen);
+            return request_wait_for_room(request, seen);
         if (result == -ENOSPC)
             return wait_for_space(request);
         if (result == NEEDS_OLD_CONTENTS) {
@@ -337,27 +327,4 @@ int write_work(struct volume_request *request)
             return result;
     }
     return 0;
-}
-
-int write_through_work(struct volume_request *request)
-{
-    struct request_state *state = request_state(request);
-    struct volume *volume = state->volume;
-    struct storage *storage = volume->storage;
-    uint64_t seen = scheduler_announcements(storage->scheduler);
-    uint64_t end = divide_up(request_end(request), TRACK_BYTES);
-    int result = 0;
-
-    if (!state->through_position)
-        state->through_position = journal_get_state(storage->journal).client_head;
-    for (uint64_t track = request->offset / TRACK_BYTES; track < end && result != -EIO; track++) {
-        SCOPED_CATALOG_READ(storage->catalog);
-        track = catalog_find_difference(volume->map, NULL, track, end, true);
-        int hurried = track < end ? write_queue_hurry(storage->tiers.write_cache,
-                                                      catalog_find_track(volume->map, track),
-                                                      state->through_position)
-                                  : 0;
-        result = hurried ? hurried : result;
-    }
-    return result == -EAGAIN ? wait_for_room(request, seen) : result;
 }
