@@ -78,6 +78,7 @@ int storage_drain(struct storage *storage, struct error *error);
 struct storage_status {
     uint64_t size_bytes, used_bytes; /* the space for volumes */
     uint64_t journal_bytes;          /* its size on each mirror */
+    uint64_t metadata_bytes, metadata_limit_bytes;
     uint64_t modified_bytes, modified_limit_bytes;
     bool journal_failed;
     bool drained; /* the ranks hold everything: after a stop the SSDs may be unplugged */

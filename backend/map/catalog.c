@@ -1,8 +1,6 @@
-/* A catalog's life: making it, loading the last checkpoint into it, and freeing it. */
-#include <inttypes.h>
-
-#include "backend/map/chain.h"
+/* A catalog's life: making it, adding ranks to it, and freeing it. */
 #include "backend/map/change.h"
+#include "backend/map/checkpoint.h"
 #include "base/memory.h"
 
 struct catalog *catalog_create(struct pool *pool, const struct catalog_hooks *hooks)
@@ -20,6 +18,8 @@ struct catalog *catalog_create(struct pool *pool, const struct catalog_hooks *ho
     condition_init(&catalog->requested);
     list_init(&catalog->freeing_slabs);
     catalog->copiers = workers_create("checkpoint", POOL_RANKS_MAX); /* each may hang on a rank */
+    catalog->room = room_create(catalog);
+    catalog->chain = chain_create(catalog);
     catalog->lowest_free_slab = 1;
     catalog->next_volume_number = CATALOG_POOL_VOLUME + 1;
     catalog->unsaved_from = catalog->saved.unsaved = UINT64_MAX;
@@ -34,9 +34,11 @@ struct catalog *catalog_create(struct pool *pool, const struct catalog_hooks *ho
 void catalog_add_ranks(struct catalog *catalog)
 {
     catalog_write_lock(catalog);
-    for (unsigned number = catalog->rank_count; number < pool_rank_count(catalog->pool); number++)
+    for (unsigned number = catalog->rank_count; number < pool_rank_count(catalog->pool); number++) {
         catalog->ranks[catalog->rank_count++] =
             space_create(pool_rank(catalog->pool, number), number);
+        room_add_rank(catalog->room, catalog->ranks[number]);
+    }
     catalog_write_unlock(catalog);
 }
 
@@ -44,6 +46,10 @@ void catalog_destroy(struct catalog *catalog)
 {
     catalog_stop(catalog);
     workers_destroy(catalog->copiers);
+    checkpoint_abandon_image(catalog);
+    chain_destroy(catalog->chain);
+    room_destroy(catalog->room);
+    encoder_free(&catalog->unwritten);
     for (struct catalog_volume *volume = catalog_next_volume(catalog, NULL), *next; volume;
          volume = next) {
         next = catalog_next_volume(catalog, volume);
@@ -64,47 +70,4 @@ void catalog_destroy(struct catalog *catalog)
     condition_destroy(&catalog->requested);
     free(catalog->readers);
     free(catalog);
-}
-
-static int read_newest(struct catalog *catalog, struct checkpoint *newest, struct error *error)
-{
-    for (unsigned rank = 0; rank < catalog->rank_count; rank++) {
-        struct checkpoint found;
-        int result = chain_read(catalog->ranks[rank], pool_uuid(catalog->pool), &found);
-        if (!result && found.sequence > newest->sequence) {
-            encoder_free(&newest->changes);
-            *newest = found;
-        } else {
-            encoder_free(&found.changes);
-        }
-        if (result)
-            return error_set(error, -result,
-                             "the pool's maps were written by a later version of strided");
-    }
-    return 0;
-}
-
-int catalog_load(struct pool *pool, uint64_t at_least, const struct catalog_hooks *hooks,
-                 struct catalog **loaded, struct error *error)
-{
-    struct catalog *catalog = catalog_create(pool, hooks);
-    struct checkpoint newest = {0};
-
-    int result = read_newest(catalog, &newest, error);
-    if (!result && newest.sequence < at_least)
-        result = error_set(error, EIO,
-                           "no rank holds the last checkpoint of the pool's maps whole; "
-                           "reconnect the disks that are missing or failing, and start again");
-    if (!result && !changes_apply(catalog, newest.changes.data, newest.changes.length))
-        result = error_set(error, EIO, "checkpoint %" PRIu64 " of the pool's maps is inconsistent",
-                           newest.sequence);
-    encoder_free(&newest.changes);
-    if (result) {
-        catalog_destroy(catalog);
-        return result;
-    }
-    catalog->saved.sequence = newest.sequence;
-    catalog->saved.position = newest.position;
-    *loaded = catalog;
-    return 0;
 }

@@ -79,8 +79,9 @@ struct catalog_hooks {
 
 /* Starting and stopping, in this order. */
 
-/* Reads the last checkpoint, which must be number `at_least` or later; 0 allows there to be none.
- */
+/* For `at_least`: the newest checkpoint that can be read will do. The catalog cannot be started. */
+#define CATALOG_SALVAGE UINT64_MAX
+/* Reads the last checkpoint, which must be number `at_least` or later; 0 allows for none. */
 int catalog_load(struct pool *pool, uint64_t at_least, const struct catalog_hooks *hooks,
                  struct catalog **loaded, struct error *error);
 int catalog_replay(struct catalog *catalog, const struct journal_record *record,
@@ -257,7 +258,8 @@ size_t catalog_choose_reclaim(struct catalog *catalog, bool pressed, uint64_t **
 void catalog_add_ranks(struct catalog *catalog);
 
 struct catalog_space {
-    uint64_t size_bytes, used_bytes, garbage_bytes, packed_bytes, metadata_bytes;
+    uint64_t size_bytes, used_bytes, garbage_bytes, packed_bytes;
+    uint64_t metadata_bytes, metadata_limit_bytes; /* at which writes to new places fail */
     bool has_pending_frees; /* a checkpoint would give space back */
     bool has_pending_moves; /* a destage might */
     bool has_packed_tracks;

@@ -1,212 +1,162 @@
-/* When checkpoints are written and what they hold. */
+/* What checkpoints and images hold, and the order in which they come to count. */
+#include "backend/map/checkpoint.h"
+
 #include <assert.h>
-#include <string.h>
 
-#include "backend/map/copies.h"
-#include "base/clock.h"
-#include "base/log.h"
+#include "backend/map/image.h"
 
-/* Each block costs a seek at start. */
-#define CHAIN_BLOCKS_MAX 128
-/* Also the most metadata that the loss of the journal can take with it. */
-#define INTERVAL_NS (30 * NS_PER_S)
-#define RETRY_NS NS_PER_S
+/* Of an image, in one write: each takes a streaming rank away from its work. */
+#define IMAGE_BLOCK_BYTES (3 * MIB)
 
-static bool needs_image(const struct catalog *catalog, const struct targets *targets)
-{
-    assert_locked(&catalog->saving_lock);
-    assert_still(catalog);
-    if (!catalog_may_grow(catalog, GROWTH_USUAL, SEGMENT_BYTES))
-        return true; /* to learn the true size */
-    for (unsigned i = 0; i < targets->count; i++) {
-        const struct rank_space *space = targets->spaces[i];
-        if (i > 0 && !chain_has_room(space, catalog->last_image_bytes, true))
-            continue;
-        bool is_long = space->chain.blocks >= CHAIN_BLOCKS_MAX &&
-                       space->chain.length >= 2 * catalog->last_image_bytes;
-        if (!space->chain.sequence || space->chain.sequence != catalog->last_sequence || is_long ||
-            !chain_has_room(space, catalog->unsaved.length, false))
-            return true;
-    }
-    return false;
-}
-
-/* Fixes what the checkpoint holds. Readers go on while an image is made; changes wait. */
-static bool cut(struct catalog *catalog, struct targets *targets, struct checkpoint *checkpoint)
+/* Fixes what the checkpoint holds, which is `unwritten`. */
+static struct stamp cut(struct catalog *catalog, bool begins_image)
 {
     assert_locked(&catalog->saving_lock);
     SCOPED_LOCK(&catalog->changing_lock);
-    *targets = copies_choose_targets(catalog);
-    bool as_image = needs_image(catalog, targets);
+    struct stamp stamp = {++catalog->last_sequence, journal_get_state(catalog->journal).head};
 
-    checkpoint->position = journal_get_state(catalog->journal).head;
-    checkpoint->sequence = ++catalog->last_sequence;
-    if (as_image) {
-        image_encode(catalog, &checkpoint->changes);
-        catalog->last_image_bytes = checkpoint->changes.length;
-        catalog->image_bytes = catalog->measured_bytes = checkpoint->changes.length;
-        encoder_free(&catalog->unsaved);
-    } else {
-        checkpoint->changes = catalog->unsaved;
+    if (!catalog->unwritten.length) {
+        encoder_free(&catalog->unwritten);
+        catalog->unwritten = catalog->unsaved;
         catalog->unsaved = (struct encoder){0};
+    } else if (catalog->unsaved.length) {
+        encode_bytes(&catalog->unwritten, catalog->unsaved.data, catalog->unsaved.length);
+        encoder_free(&catalog->unsaved);
     }
     catalog->unsaved_from = UINT64_MAX;
+    if (begins_image)
+        image_begin(catalog);
     catalog_exclude_readers(catalog);
     slabs_begin_saving(catalog);
+    room_review(catalog->room);
     catalog_admit_readers(catalog);
-    return as_image;
+    return stamp;
 }
 
-static void publish(struct catalog *catalog, const struct checkpoint *checkpoint, size_t length)
+static int append(struct catalog *catalog, struct stamp stamp, bool spares_image)
 {
-    assert_locked(&catalog->saving_lock);
-    catalog_write_lock(catalog);
-    slabs_finish_saving(catalog);
-    mutex_lock(&catalog->saved_lock);
-    assert(checkpoint->sequence > catalog->saved.sequence);
-    catalog->saved =
-        (struct catalog_saved){checkpoint->sequence, checkpoint->position, catalog->unsaved_from};
-    catalog->checkpoints++;
-    catalog->checkpoint_bytes += length;
-    mutex_unlock(&catalog->saved_lock);
-    catalog_write_unlock(catalog);
-}
-
-/* After a failure no chain ends in the last sequence number, so the next try writes an image. */
-static int write_checkpoint(struct catalog *catalog)
-{
-    SCOPED_LOCK(&catalog->saving_lock);
-    struct checkpoint checkpoint = {0};
-    struct targets targets;
-    bool as_image = cut(catalog, &targets, &checkpoint);
-    size_t length = checkpoint.changes.length;
-
     /* Replay must never end before the checkpoint that it builds on. */
-    int result = journal_sync(catalog->journal, checkpoint.position);
+    int result = journal_sync(catalog->journal, stamp.position);
     if (!result)
-        result = copies_write(catalog, &targets, &checkpoint, as_image);
-    if (!result)
-        publish(catalog, &checkpoint, length);
-    encoder_free(&checkpoint.changes);
-
-    SCOPED_LOCK(&catalog->saved_lock);
-    catalog->checkpoint_failures += result != 0;
-    return result;
-}
-
-int catalog_checkpoint(struct catalog *catalog)
-{
-    int result = write_checkpoint(catalog);
+        result = chain_append(catalog->chain, stamp, &catalog->unwritten, spares_image);
     if (result)
-        log_limited(LOG_LEVEL_ERROR,
-                    "cannot write a checkpoint to any rank: %s; see `stridectl status`",
-                    strerror(-result));
-    catalog->hooks.on_checkpoint(catalog->hooks.context);
-    return result;
-}
-
-void catalog_request_checkpoint(struct catalog *catalog)
-{
+        return result;
     SCOPED_LOCK(&catalog->saved_lock);
-    catalog->checkpoint_wanted = true;
-    condition_signal(&catalog->requested);
-}
-
-struct catalog_saved catalog_get_saved(struct catalog *catalog)
-{
-    /* Waits out a transaction whose record is in the journal but not yet counted as unsaved. */
-    SCOPED_LOCK(&catalog->changing_lock);
-    SCOPED_LOCK(&catalog->saved_lock);
-    return catalog->saved;
-}
-
-bool catalog_is_behind(struct catalog *catalog)
-{
-    uint64_t client_head = journal_get_state(catalog->journal).client_head;
-    struct catalog_saved saved = catalog_get_saved(catalog);
-    return saved.unsaved != UINT64_MAX || saved.position < client_head;
-}
-
-/* A rank that was failed or slow has come back. */
-static bool lacks_a_copy(struct catalog *catalog)
-{
-    SCOPED_LOCK(&catalog->saving_lock);
-    SCOPED_LOCK(&catalog->changing_lock);
-    struct targets targets = copies_choose_targets(catalog);
-    for (unsigned i = 0; i < targets.count; i++)
-        if (targets.spaces[i]->chain.sequence != catalog->last_sequence &&
-            chain_has_room(targets.spaces[i], catalog->image_bytes, true))
-            return true;
-    return false;
-}
-
-static void *run_saver(void *argument)
-{
-    struct catalog *catalog = argument;
-    bool failed = false;
-
-    SCOPED_LOCK(&catalog->saved_lock);
-    for (;;) {
-        uint64_t due_ns = clock_now_ns() + (failed ? RETRY_NS : INTERVAL_NS);
-        while (!catalog->stopping && (failed || !catalog->checkpoint_wanted) &&
-               condition_wait_until(&catalog->requested, &catalog->saved_lock, due_ns))
-            continue;
-        if (catalog->stopping)
-            return NULL;
-        catalog->checkpoint_wanted = false;
-        mutex_unlock(&catalog->saved_lock);
-        failed =
-            (catalog_is_behind(catalog) || lacks_a_copy(catalog)) && catalog_checkpoint(catalog);
-        mutex_lock(&catalog->saved_lock);
-    }
-}
-
-static void mark_used_units(struct catalog *catalog)
-{
-    SCOPED_CATALOG_READ(catalog);
-    for (uint32_t number = 0; number < catalog->slab_capacity; number++) {
-        const struct slab *slab = catalog->slabs[number];
-        if (!slab)
-            continue;
-        struct rank *rank = catalog->ranks[slab->rank]->rank;
-        if (!slab->places && bits_count(slab->written, SLAB_WORDS) == EXTENT_TRACKS) {
-            rank_mark_used(rank, catalog_locate(catalog, id_of(number, 0)).offset, EXTENT_BYTES);
-            continue;
-        }
-        bits_for_each (slot, slab->written, EXTENT_TRACKS) {
-            struct track_place place = catalog_locate(catalog, id_of(number, slot));
-            rank_mark_used(rank, place.offset, place.stored_bytes);
-        }
-    }
-}
-
-int catalog_start(struct catalog *catalog, struct journal *journal, struct error *error)
-{
-    assert(!catalog->journal && !catalog->has_saver);
-    catalog->journal = journal;
-    /* This outnumbers even the checkpoints that an earlier run left on a rank that is away. */
-    catalog->last_sequence = max_u64(catalog->saved.sequence, pool_generation(catalog->pool));
-    mark_used_units(catalog);
-    int result = write_checkpoint(catalog);
-    if (result)
-        return error_set(error, -result, "cannot write a checkpoint to any rank: %s",
-                         strerror(-result));
-    if (pool_format_version(catalog->pool) < POOL_FORMAT &&
-        pool_set_root(catalog->pool, &(struct encoder){0}, error))
-        return -error->code;
-    catalog->saver = thread_start("checkpoint", run_saver, catalog);
-    catalog->has_saver = true;
+    catalog->checkpoint_bytes += catalog->unwritten.length;
+    encoder_free(&catalog->unwritten);
     return 0;
 }
 
-void catalog_stop(struct catalog *catalog)
+static int publish(struct catalog *catalog, struct stamp stamp)
 {
-    if (!catalog->has_saver)
-        return;
+    int result = chain_commit(catalog->chain);
+    if (result)
+        return result;
+    catalog_write_lock(catalog);
+    slabs_finish_saving(catalog);
+    room_settle(catalog->room);
     mutex_lock(&catalog->saved_lock);
-    catalog->stopping = true;
-    condition_signal(&catalog->requested);
+    assert(stamp.sequence > catalog->saved.sequence);
+    catalog->saved = (struct catalog_saved){stamp.sequence, stamp.position, catalog->unsaved_from};
+    catalog->checkpoints++;
     mutex_unlock(&catalog->saved_lock);
-    thread_join(catalog->saver);
-    catalog->has_saver = false;
+    catalog_write_unlock(catalog);
+    return 0;
+}
+
+void checkpoint_abandon_image(struct catalog *catalog)
+{
+    if (!catalog->chain->has_draft)
+        return;
+    image_end(catalog);
+    chain_discard_draft(catalog->chain);
+}
+
+/* The image's memos may be newer than its maps, so it counts only with the changes until now. */
+static int complete_image(struct catalog *catalog)
+{
+    chain_end_draft(catalog->chain);
+    struct stamp stamp = cut(catalog, false);
+    int result = append(catalog, stamp, false);
+    if (result)
+        return result;
+    image_end(catalog);
+    chain_adopt_draft(catalog->chain);
+    result = publish(catalog, stamp);
+    SCOPED_LOCK(&catalog->saved_lock);
+    catalog->images += !result;
+    return result;
+}
+
+int checkpoint_advance_image(struct catalog *catalog)
+{
+    assert_locked(&catalog->saving_lock);
+    struct encoder block = {0};
+    bool has_more = true;
+
+    while (has_more && block.length < IMAGE_BLOCK_BYTES)
+        has_more = image_next(catalog, &block);
+    int result = chain_extend_draft(catalog->chain, &block);
+    mutex_lock(&catalog->saved_lock);
+    catalog->checkpoint_bytes += result ? 0 : block.length;
+    mutex_unlock(&catalog->saved_lock);
+    encoder_free(&block);
+    if (!result && !has_more)
+        result = complete_image(catalog);
+    if (result)
+        checkpoint_abandon_image(catalog);
+    return result;
+}
+
+/* Where the changes cannot be appended, an image that includes them takes their place. */
+static int replace_chain(struct catalog *catalog)
+{
+    struct chain *chain = catalog->chain;
+    checkpoint_abandon_image(catalog);
+    /* An image whose root failed may be holding the room of the one before. */
+    int result = chain->is_broken || !chain->retired.count ? 0 : chain_commit(chain);
+    if (result)
+        return result;
+
+    chain_begin_draft(chain, cut(catalog, true));
+    chain->is_broken = true;
+    encoder_free(&catalog->unwritten);
+    while (!result && chain->has_draft)
+        result = checkpoint_advance_image(catalog);
+    return result;
+}
+
+static bool has_usable_rank(struct catalog *catalog)
+{
+    SCOPED_CATALOG_READ(catalog);
+    for (unsigned rank = 0; rank < catalog->rank_count; rank++)
+        if (room_rank_is_usable(catalog->room, rank))
+            return true;
+    return false;
+}
+
+static int extend_chain(struct catalog *catalog, bool begins_image)
+{
+    struct stamp stamp = cut(catalog, begins_image);
+    int result = append(catalog, stamp, true);
+    if (begins_image && result)
+        image_end(catalog);
+    else if (begins_image)
+        chain_begin_draft(catalog->chain, stamp);
+    return result ? result : publish(catalog, stamp);
+}
+
+int checkpoint_write(struct catalog *catalog, bool begins_image)
+{
+    assert_locked(&catalog->saving_lock);
+    int result = -EIO;
+    if (has_usable_rank(catalog))
+        result = catalog->chain->is_broken
+                     ? -ENOSPC
+                     : extend_chain(catalog, begins_image && !catalog->chain->has_draft);
+    if (result == -ENOSPC)
+        result = replace_chain(catalog);
+    SCOPED_LOCK(&catalog->saved_lock);
+    catalog->checkpoint_failures += result != 0;
+    return result;
 }

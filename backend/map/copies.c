@@ -8,114 +8,141 @@
 /* Longer than a busy rank keeps a write waiting. */
 #define PATIENCE_NS (3 * NS_PER_S)
 
-struct copy {
+/* Sees to one rank's copies, one after the other, so that a power cut tears at most one. */
+struct copier {
     struct job job;
     struct copying *copying;
     struct rank_space *space;
 };
 
-/* Freed by the last of its holders: each copy under way, and the caller. */
+/* Freed by the last of its holders: each copier under way, and the caller. */
 struct copying {
-    const uint8_t *pool_uuid;
-    struct checkpoint checkpoint;
-    bool as_image;
-    struct copy copies[CHECKPOINT_COPIES];
+    struct pool *pool;
+    struct chunk chunk;
+    uint32_t first, count;
+    uint8_t *pages; /* NULL for a check */
+    struct copier copiers[CHUNK_COPIES_MAX];
     _Atomic unsigned holders;
 
     struct mutex lock; /* guards the rest */
     struct condition ended;
     unsigned pending;
-    int result;
+    bool has_answer; /* a copier has ended, and not in failure */
+    int results[CHUNK_COPIES_MAX];
 };
-
-struct targets copies_choose_targets(const struct catalog *catalog)
-{
-    assert_locked(&catalog->saving_lock);
-    assert_still(catalog);
-    struct targets targets = {0};
-    for (unsigned rank = 0; rank < catalog->rank_count; rank++) {
-        struct rank_space *space = catalog->ranks[rank];
-        if (rank_is_failed(space->rank) || space->chain_is_busy)
-            continue;
-        unsigned at = targets.count < CHECKPOINT_COPIES ? targets.count++ : CHECKPOINT_COPIES;
-        for (; at > 0 && targets.spaces[at - 1]->area_bytes < space->area_bytes; at--)
-            if (at < CHECKPOINT_COPIES)
-                targets.spaces[at] = targets.spaces[at - 1];
-        if (at < CHECKPOINT_COPIES)
-            targets.spaces[at] = space;
-    }
-    return targets;
-}
 
 static void let_go(struct copying *copying)
 {
     if (--copying->holders)
         return;
-    encoder_free(&copying->checkpoint.changes);
+    free(copying->pages);
     condition_destroy(&copying->ended);
     mutex_destroy(&copying->lock);
     free(copying);
 }
 
-static void write_copy(struct job *job)
+static int write_copy(const struct copying *copying, struct rank *rank, unsigned copy)
 {
-    struct copy *copy = container_of(job, struct copy, job);
-    struct copying *copying = copy->copying;
-    assert(copy->space->chain_is_busy);
-    int result =
-        chain_write(copy->space, copying->pool_uuid, &copying->checkpoint, copying->as_image);
+    struct rank_piece piece = {
+        .offset = copying->chunk.places[copy].offset + (uint64_t)copying->first * PAGE_BYTES,
+        .length = (size_t)copying->count * PAGE_BYTES,
+        .data = copying->pages,
+        .kind = RANK_PIECE_REPLAYABLE,
+    };
+    return rank_write(rank, &piece, 1, 0);
+}
 
-    copy->space->chain_is_busy = false;
+static int check_copy(const struct copying *copying, struct rank *rank, unsigned copy)
+{
+    AUTO_FREE uint8_t *data = must_alloc_aligned((size_t)copying->count * PAGE_BYTES);
+    bool valid[WINDOW_PAGES];
+    assert(copying->count <= WINDOW_PAGES);
+    uint32_t lacking = chunk_read(copying->pool, &copying->chunk, copy, copying->first,
+                                  copying->count, UINT32_MAX, data, valid);
+    return lacking && rank_is_failed(rank) ? -EIO : (int)lacking;
+}
+
+static void run_copier(struct job *job)
+{
+    struct copier *copier = container_of(job, struct copier, job);
+    struct copying *copying = copier->copying;
+    struct rank_space *space = copier->space;
+    bool has_answer = false;
+
+    for (unsigned copy = 0; copy < copying->chunk.copies; copy++) {
+        if (copying->chunk.places[copy].rank != space->number)
+            continue;
+        int result = (copying->pages ? write_copy : check_copy)(copying, space->rank, copy);
+        has_answer |= result >= 0;
+        SCOPED_LOCK(&copying->lock);
+        copying->results[copy] = result;
+    }
+    space->chain_is_busy = false;
     mutex_lock(&copying->lock);
-    copying->result = copying->result ? result : 0;
-    assert(copying->pending > 0);
+    copying->has_answer |= has_answer;
     copying->pending--;
     condition_signal(&copying->ended);
     mutex_unlock(&copying->lock);
     let_go(copying);
 }
 
-static int run_copies(struct catalog *catalog, const struct targets *targets,
-                      struct copying *copying)
+static void start_copiers(struct catalog *catalog, struct copying *copying)
 {
-    const struct checkpoint *checkpoint = &copying->checkpoint;
-
-    SCOPED_LOCK(&copying->lock);
-    copying->result = targets->count ? -ENOSPC : -EIO;
-    for (unsigned i = 0; i < targets->count; i++) {
-        struct rank_space *space = targets->spaces[i];
-        if (!chain_has_room(space, checkpoint->changes.length, copying->as_image) ||
-            (!copying->as_image && space->chain.sequence + 1 != checkpoint->sequence))
+    assert_locked(&copying->lock);
+    for (unsigned copy = 0; copy < copying->chunk.copies; copy++) {
+        struct rank_space *space = catalog->ranks[copying->chunk.places[copy].rank];
+        copying->results[copy] = rank_is_failed(space->rank) ? -EIO
+                                 : space->chain_is_busy      ? -EBUSY
+                                                             : -ETIMEDOUT;
+    }
+    for (unsigned copy = 0; copy < copying->chunk.copies; copy++) {
+        struct rank_space *space = catalog->ranks[copying->chunk.places[copy].rank];
+        bool has_copier = false;
+        for (unsigned i = 0; i < copying->pending; i++)
+            has_copier |= copying->copiers[i].space == space;
+        if (has_copier || copying->results[copy] != -ETIMEDOUT)
             continue;
+        struct copier *copier = &copying->copiers[copying->pending++];
+        *copier = (struct copier){.copying = copying, .space = space};
         space->chain_is_busy = true;
         copying->holders++;
-        copying->pending++;
-        copying->copies[i] = (struct copy){.copying = copying, .space = space};
-        workers_post(catalog->copiers, &copying->copies[i].job, write_copy);
+        workers_post(catalog->copiers, &copier->job, run_copier);
     }
-    while (copying->pending && copying->result)
-        condition_wait(&copying->ended, &copying->lock);
-    uint64_t deadline_ns = clock_now_ns() + PATIENCE_NS;
-    while (copying->pending && condition_wait_until(&copying->ended, &copying->lock, deadline_ns))
-        continue;
-    return copying->result;
 }
 
-int copies_write(struct catalog *catalog, const struct targets *targets,
-                 struct checkpoint *checkpoint, bool as_image)
+static void run(struct catalog *catalog, const struct chunk *chunk, uint32_t first, uint32_t count,
+                uint8_t *pages, int results[CHUNK_COPIES_MAX])
 {
     assert_locked(&catalog->saving_lock);
     assert_not_locked(&catalog->changing_lock);
     struct copying *copying = must_calloc(1, sizeof *copying);
-    copying->pool_uuid = pool_uuid(catalog->pool);
-    copying->checkpoint = *checkpoint;
-    checkpoint->changes = (struct encoder){0};
-    copying->as_image = as_image;
-    copying->holders = 1;
+    *copying = (struct copying){
+        .pool = catalog->pool, .chunk = *chunk, .first = first, .count = count, .holders = 1};
+    copying->pages = pages;
     mutex_init(&copying->lock);
     condition_init(&copying->ended);
 
-    int result = run_copies(catalog, targets, copying);
+    mutex_lock(&copying->lock);
+    start_copiers(catalog, copying);
+    while (copying->pending && !copying->has_answer)
+        condition_wait(&copying->ended, &copying->lock);
+    uint64_t deadline_ns = clock_now_ns() + PATIENCE_NS;
+    while (copying->pending && condition_wait_until(&copying->ended, &copying->lock, deadline_ns))
+        continue;
+    for (unsigned copy = 0; copy < chunk->copies; copy++)
+        results[copy] = copying->results[copy];
+    mutex_unlock(&copying->lock);
     let_go(copying);
-    return result;
+}
+
+void copies_write(struct catalog *catalog, const struct chunk *chunk, uint32_t first,
+                  uint32_t count, uint8_t *pages, int results[CHUNK_COPIES_MAX])
+{
+    run(catalog, chunk, first, count, pages, results);
+}
+
+void copies_check(struct catalog *catalog, const struct chunk *chunk, uint32_t first,
+                  uint32_t count, int results[CHUNK_COPIES_MAX])
+{
+    run(catalog, chunk, first, count, NULL, results);
 }

@@ -1,22 +1,17 @@
-/* The copies of a checkpoint: which ranks get one, and writing them all at once. */
+/*
+ * Writing and checking all copies of a chunk at once. A rank that lags far behind the first is left
+ * to finish alone, or a hung disk would pin the journal's tail for all ranks. It is busy until
+ * then. These need `saving_lock`, and give a result for each copy: -EBUSY or -ETIMEDOUT for a
+ * laggard.
+ */
 #pragma once
 
-#include "backend/map/chain.h"
+#include "backend/map/chunk.h"
+#include "backend/map/internal.h"
 
-/* With several ranks, the pool still starts when some of them have failed. */
-#define CHECKPOINT_COPIES 3
-
-struct targets {
-    struct rank_space *spaces[CHECKPOINT_COPIES];
-    unsigned count;
-};
-
-/* The working ranks with the largest areas. Needs `saving_lock` and `changing_lock`. */
-struct targets copies_choose_targets(const struct catalog *catalog);
-/*
- * Succeeds if one copy is durable. A rank that lags far behind the first is left to finish alone,
- * or a hung disk would pin the journal's tail for all ranks. Takes over `checkpoint->changes`.
- * Needs `saving_lock`.
- */
-int copies_write(struct catalog *catalog, const struct targets *targets,
-                 struct checkpoint *checkpoint, bool as_image);
+/* Takes over `pages`, an aligned buffer. */
+void copies_write(struct catalog *catalog, const struct chunk *chunk, uint32_t first,
+                  uint32_t count, uint8_t *pages, int results[CHUNK_COPIES_MAX]);
+/* A result above 0 is the number of pages that are damaged in that copy. */
+void copies_check(struct catalog *catalog, const struct chunk *chunk, uint32_t first,
+                  uint32_t count, int results[CHUNK_COPIES_MAX]);

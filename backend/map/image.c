@@ -138,7 +138,8 @@ bool image_next(struct catalog *catalog, struct encoder *slice)
     SCOPED_LOCK(&catalog->changing_lock);
     struct decoder rest = {catalog->image.data, catalog->image.length, false};
     struct change change;
-    const uint8_t *start = decode_in_place(&rest, catalog->image_given);
+    decode_in_place(&rest, catalog->image_given);
+    const uint8_t *start = rest.data;
     size_t left = rest.left;
 
     while (left - rest.left < IMAGE_SLICE_BYTES && change_decode(&rest, &change))

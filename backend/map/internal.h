@@ -4,11 +4,15 @@
  *
  * A file calls only those on the lines below its own:
  *
- *     catalog  allocate                      load and free; choose ids
+ *     load                                   read the last checkpoint
+ *     catalog  allocate                      make and free; choose ids
  *     transaction  garbage  usage  verify
+ *     saver                                  when to save
  *     checkpoint  apply                      save changes; make them happen
- *     image  copies
- *     volumes  chain
+ *     chain
+ *     room  copies
+ *     image  regions  chunk
+ *     volumes
  *     node
  *     slab
  *     packed
@@ -106,13 +110,6 @@ struct packed_frees {
     size_t count, capacity;
 };
 
-/* The state of a rank's two checkpoint areas. */
-struct chain {
-    unsigned area; /* the one with the newest checkpoint that is known to be whole */
-    uint64_t identity, length, blocks;
-    uint64_t sequence; /* of its last block, if more may be appended; else 0 */
-};
-
 struct rank_space {
     struct rank *rank;
     unsigned number;
@@ -126,15 +123,26 @@ struct rank_space {
     /* Free cells, in free and in packed extents, less those reserved. Readers reserve, too. */
     _Atomic int64_t spare_cells;
     _Atomic uint64_t reserved_cells;
-    struct chain chain; /* belongs to a copier while it is busy, else to `saving_lock` */
-    _Atomic bool chain_is_busy;
+    uint32_t metadata_extents;  /* taken for the catalog itself */
+    _Atomic bool chain_is_busy; /* a copier is at work on it */
 };
 
-/* How full the checkpoint areas may be for a change. The last eighth is for destages. */
+/* How large the catalog may be for a change; room.c has the shares. The rest is for destages. */
 enum growth {
     GROWTH_NONE,   /* it is never refused */
-    GROWTH_SLIGHT, /* seven eighths: it may be a step on the way to freeing space */
-    GROWTH_USUAL,  /* three quarters */
+    GROWTH_SLIGHT, /* it may be a step on the way to freeing space */
+    GROWTH_USUAL,
+    GROWTH_VOLUME, /* a new volume, snapshot or clone, which is refused before any write */
+};
+
+/* What the saver keeps between its looks at the chain. */
+struct upkeep {
+    uint64_t ranks; /* a digest of their states */
+    uint64_t mend_ns, mend_pause_ns;
+    uint64_t scrubs, check_ns;
+    bool is_checking;
+    uint64_t checked_pages;
+    uint32_t check_from; /* in the chunk that is being checked */
 };
 
 struct reader_lock {
@@ -172,14 +180,23 @@ struct catalog {
     uint64_t unsaved_from;  /* the position of their first; `changing_lock` */
 
     struct mutex saving_lock; /* one checkpoint at a time; taken before the others */
-    uint64_t last_sequence, last_image_bytes;
+    uint64_t last_sequence;
+    struct encoder unwritten; /* changes that were cut, and are not in the chain yet */
+    struct chain *chain;
+    struct room *room;
+    struct upkeep upkeep;
+    bool is_incomplete; /* it was salvaged, and later checkpoints could not be read */
     struct workers *copiers;
 
     struct mutex saved_lock; /* guards the rest; taken after the others */
     struct condition requested;
     struct catalog_saved saved;
     uint64_t checkpoints, checkpoint_bytes, checkpoint_failures;
-    bool checkpoint_wanted, stopping, has_saver;
+    uint64_t images, checks, damaged_pages;
+    unsigned copies; /* that the worst part of the chain has */
+    int callers;     /* of catalog_checkpoint(), to whom the saver gives way */
+    bool checkpoint_wanted, stopping;
+    _Atomic bool has_saver;
     struct thread saver;
 };
 
@@ -218,7 +235,7 @@ uint32_t space_find_extent(struct rank_space *space, uint32_t near);
 /* These leave `spare_cells` to the caller. */
 void space_take_extent(struct rank_space *space, uint32_t extent);
 void space_release_extent(struct rank_space *space, uint32_t extent);
-/* These need any of the catalog's locks. A state that outgrew every area could never be saved. */
+/* These need any of the catalog's locks. The first is in room.c. */
 bool catalog_may_grow(const struct catalog *catalog, enum growth growth, uint64_t bytes);
 /* Slab numbers lie below this. It never falls. */
 uint32_t catalog_slab_limit(const struct catalog *catalog);

@@ -1,4 +1,4 @@
-/* The extents of a rank, the reservations against them, and the room for metadata. */
+/* The extents of a rank, and the reservations against them. */
 #include <assert.h>
 
 #include "backend/map/geometry.h"
@@ -74,19 +74,8 @@ static uint64_t largest_area_bytes(const struct catalog *catalog)
 {
     uint64_t largest = 0;
     for (unsigned rank = 0; rank < catalog->rank_count; rank++)
-        largest = max_u64(largest, catalog->ranks[rank]->area_bytes -
-                                       geometry_table_bytes(catalog->ranks[rank]->rank));
+        largest = max_u64(largest, catalog->ranks[rank]->area_bytes);
     return largest;
-}
-
-bool catalog_may_grow(const struct catalog *catalog, enum growth growth, uint64_t bytes)
-{
-    if (growth == GROWTH_NONE)
-        return true;
-    for (unsigned rank = 0; rank < catalog->rank_count; rank++)
-        bytes += catalog->ranks[rank]->reserved_cells * PACKED_IMAGE_BYTES;
-    return catalog->image_bytes + bytes <
-           largest_area_bytes(catalog) / 8 * (growth == GROWTH_SLIGHT ? 7 : 6);
 }
 
 uint32_t catalog_slab_limit(const struct catalog *catalog)

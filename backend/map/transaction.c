@@ -3,6 +3,7 @@
 #include <inttypes.h>
 
 #include "backend/map/change.h"
+#include "backend/map/room.h"
 #include "base/clock.h"
 #include "base/log.h"
 #include "base/random.h"
@@ -62,7 +63,7 @@ static int commit_locked(struct catalog *catalog, enum journal_claim claim)
         measure_image(catalog);
     if (!transaction_fits(catalog)) {
         log_limited(LOG_LEVEL_WARNING, "the ranks have little room left for metadata; if writes "
-                                       "fail, delete snapshots or add a larger rank");
+                                       "fail, delete snapshots or data, or add a rank");
         return -ENOSPC;
     }
     int result = journal_append(catalog->journal, claim, &record);
@@ -73,6 +74,7 @@ static int commit_locked(struct catalog *catalog, enum journal_claim claim)
                   record.position);
     changes_announce_births(catalog, record.payload, record.length);
     remember_unsaved(catalog, &record);
+    room_provide(catalog->room);
     return 0;
 }
 
@@ -94,6 +96,8 @@ int catalog_replay(struct catalog *catalog, const struct journal_record *record,
                          "the journal's record at position %" PRIu64 " does not fit the maps",
                          record->position);
     changes_announce_births(catalog, record->payload, record->length);
+    if (record->position >= catalog->saved.position)
+        encode_bytes(&catalog->unsaved, record->payload, record->length);
     return 0;
 }
 
@@ -111,7 +115,7 @@ void catalog_note_volume(struct catalog *catalog, uint32_t number, const char *n
         .name = (char *)name, .size_bytes = size_bytes, .created_unix_s = clock_unix_s()};
     if (!catalog_find_volume(catalog, number)) {
         random_bytes(facts.uuid, sizeof facts.uuid);
-        catalog->transaction_growth = GROWTH_USUAL;
+        catalog->transaction_growth = GROWTH_VOLUME;
     }
     change_encode_volume(&catalog->transaction, number, &facts);
 }

@@ -1,9 +1,10 @@
 /* How much space the pool, a rank and a volume use. */
-#include "backend/map/internal.h"
+#include "backend/map/room.h"
 
 static uint64_t used_bytes(const struct rank_space *space)
 {
-    return space->plain_tracks * TRACK_BYTES + space->packed_segments * SEGMENT_BYTES;
+    return space->plain_tracks * TRACK_BYTES + space->packed_segments * SEGMENT_BYTES +
+           space->metadata_extents * EXTENT_BYTES;
 }
 
 uint64_t catalog_rank_used_bytes(struct catalog *catalog, unsigned rank)
@@ -28,7 +29,8 @@ struct catalog_space catalog_get_space(struct catalog *catalog)
     SCOPED_LOCK(&catalog->changing_lock);
     bool is_tight = !catalog_may_grow(catalog, GROWTH_USUAL, SEGMENT_BYTES);
     struct catalog_space total = {
-        .metadata_bytes = catalog->image_bytes,
+        .metadata_bytes = room_needed_bytes(catalog),
+        .metadata_limit_bytes = room_limit_bytes(catalog),
         .has_pending_frees = !list_is_empty(&catalog->freeing_slabs) ||
                              catalog->packed_freed.count || catalog->packed_freed_saving.count ||
                              (is_tight && catalog->image_bytes != catalog->measured_bytes),
@@ -100,7 +102,9 @@ void catalog_report(struct catalog *catalog, struct stats_sink *sink)
     struct catalog_space space = catalog_get_space(catalog);
     mutex_lock(&catalog->saved_lock);
     uint64_t checkpoints = catalog->checkpoints, checkpoint_bytes = catalog->checkpoint_bytes;
-    uint64_t failures = catalog->checkpoint_failures;
+    uint64_t failures = catalog->checkpoint_failures, images = catalog->images;
+    uint64_t checks = catalog->checks, damaged_pages = catalog->damaged_pages;
+    unsigned copies = catalog->copies;
     mutex_unlock(&catalog->saved_lock);
 
     stats_gauge(sink, "size_bytes", space.size_bytes);
@@ -108,6 +112,11 @@ void catalog_report(struct catalog *catalog, struct stats_sink *sink)
     stats_gauge(sink, "compressed_bytes", space.packed_bytes);
     stats_gauge(sink, "garbage_bytes", space.garbage_bytes);
     stats_gauge(sink, "metadata_bytes", space.metadata_bytes);
+    stats_gauge(sink, "metadata_limit_bytes", space.metadata_limit_bytes);
+    stats_gauge(sink, "metadata_copies", copies);
+    stats_counter(sink, "metadata_damaged_blocks", damaged_pages);
+    stats_counter(sink, "metadata_checks", checks);
+    stats_counter(sink, "metadata_images", images);
     stats_gauge(sink, "metadata_full", is_metadata_full(catalog));
     stats_counter(sink, "checkpoint_failures", failures);
     stats_counter(sink, "checkpoints", checkpoints);

@@ -103,7 +103,7 @@ static int verify_slot(const struct census *census, const struct slab *slab, uns
 
 static int verify_rank(const struct census *census, const struct rank_space *space)
 {
-    uint64_t extents = space->packed.count, tracks = 0, segments = 0;
+    uint64_t extents = space->packed.count + space->metadata_extents, tracks = 0, segments = 0;
     uint64_t free_cells = (uint64_t)space->free_extents * EXTENT_TRACKS;
 
     for (uint32_t number = 0; number < census->catalog->slab_capacity; number++) {

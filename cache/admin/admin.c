@@ -17,8 +17,8 @@ bool admin_commit(struct storage *storage, int *result, struct error *error)
         *result = error_set(error, EINVAL, "that is too much to change in one step");
     else if (code == -ENOSPC)
         *result = error_set(error, ENOSPC,
-                            "the ranks have no room for more metadata; delete snapshots or add a "
-                            "larger rank");
+                            "the ranks have no room for more metadata; delete snapshots or data, "
+                            "or run `rank add`");
     else if (code)
         *result = error_set(error, EIO, "the journal has failed; see the server's log");
     else

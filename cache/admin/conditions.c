@@ -27,6 +27,8 @@ static const struct condition_info infos[CONDITION_KIND_COUNT] = {
     [CONDITION_JOURNAL_NEARLY_FULL] = {"journal-nearly-full", HEALTH_WARNING, .is_level = true},
     [CONDITION_CHECKPOINT_FAILING] = {"checkpoint-failing", HEALTH_CRITICAL},
     [CONDITION_METADATA_FULL] = {"metadata-full", HEALTH_CRITICAL, .is_level = true},
+    [CONDITION_METADATA_NEARLY_FULL] = {"metadata-nearly-full", HEALTH_WARNING, .is_level = true},
+    [CONDITION_METADATA_UNPROTECTED] = {"metadata-unprotected", HEALTH_WARNING},
     [CONDITION_POOL_NEARLY_FULL] = {"pool-nearly-full", HEALTH_WARNING, .is_level = true},
     [CONDITION_WRITES_REFUSED] = {"writes-refused", HEALTH_WARNING, .is_level = true},
     [CONDITION_SPARE_MISSING] = {"spare-missing", HEALTH_WARNING},
@@ -40,6 +42,7 @@ static const struct condition_info infos[CONDITION_KIND_COUNT] = {
     [CONDITION_RANK_READS_FAILED] = {"rank-reads-failed", HEALTH_CRITICAL},
     [CONDITION_JOURNAL_WRONG_DATA] = {"journal-wrong-data", HEALTH_WARNING},
     [CONDITION_JOURNAL_READS_FAILED] = {"journal-reads-failed", HEALTH_CRITICAL},
+    [CONDITION_METADATA_DAMAGED] = {"metadata-damaged", HEALTH_WARNING},
     [CONDITION_JOURNAL_DATA_LOST] = {"journal-data-lost", HEALTH_CRITICAL},
 };
 

@@ -10,6 +10,8 @@
 
 /* An allocation takes a whole extent, so writes can fail with less than this left. */
 #define FULL_BELOW_BYTES EXTENT_BYTES
+/* New snapshots are refused from 92% on. */
+#define METADATA_WARNING_PERCENT 85
 
 struct examination {
     struct storage *storage;
@@ -218,6 +220,7 @@ static void examine_space(struct examination *exam)
     struct condition_list *list = &exam->list;
     uint64_t used = percent(status->used_bytes, status->size_bytes);
     uint64_t modified = percent(status->modified_bytes, status->modified_limit_bytes);
+    uint64_t metadata = percent(status->metadata_bytes, status->metadata_limit_bytes);
     bool full = status->used_bytes + FULL_BELOW_BYTES > status->size_bytes;
 
     if (exam->findings.checkpoint_failing && !status->journal_failed)
@@ -227,7 +230,17 @@ static void examine_space(struct examination *exam)
     if (exam->findings.metadata_full)
         conditions_add(list, CONDITION_METADATA_FULL, "pool",
                        "the ranks have no room for more metadata, so writes to new places fail; "
-                       "delete snapshots, or add a larger rank");
+                       "delete snapshots or data, or run `rank add`");
+    else if (metadata >= METADATA_WARNING_PERCENT)
+        conditions_add(list, CONDITION_METADATA_NEARLY_FULL, "pool",
+                       "the room for metadata is %" PRIu64
+                       "%% full, so new snapshots and then writes to new places will fail; delete "
+                       "snapshots or data, or run `rank add`",
+                       metadata);
+    if (exam->findings.metadata_unprotected)
+        conditions_add(list, CONDITION_METADATA_UNPROTECTED, "pool",
+                       "the pool's maps have only one copy, for lack of room or of a rank that "
+                       "keeps up; delete data, check the ranks, or run `rank add`");
     if (full || used >= exam->limits.nearly_full_percent)
         conditions_add(list, CONDITION_POOL_NEARLY_FULL, "pool",
                        "the pool is %" PRIu64 "%% full; trim or delete data, or run `rank add`",

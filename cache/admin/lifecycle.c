@@ -2,6 +2,7 @@
 #include <inttypes.h>
 #include <stdio.h>
 
+#include "backend/format1/load.h"
 #include "base/log.h"
 #include "base/memory.h"
 #include "base/size.h"
@@ -103,7 +104,9 @@ static int recover(struct storage *storage, unsigned flags, struct error *error)
     uint64_t at_least =
         max_u64(journal_get_state(storage->journal).checkpoint,
                 max_u64(pool_checkpoint_mark(storage->pool), pool_was_started(storage->pool)));
-    if (catalog_load(storage->pool, at_least, &hooks, &storage->catalog, error))
+    bool is_old = pool_format_version(storage->pool) < POOL_FORMAT;
+    if ((is_old ? format1_load_catalog : catalog_load)(storage->pool, at_least, &hooks,
+                                                       &storage->catalog, error))
         return -error->code;
     storage->store = store_create(storage->pool, storage->catalog, storage->workers);
     storage->tiers.pool = storage->pool;

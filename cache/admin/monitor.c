@@ -14,10 +14,12 @@
 #define SAVE_RETRY_NS (60 * NS_PER_S)
 /* A destage or checkpoint that fails is tried again each second, and often succeeds then. */
 #define PATIENCE_NS (5 * NS_PER_S)
+#define MENDING_NS (60 * NS_PER_S)
 #define REFUSAL_MEMORY_NS (60 * NS_PER_S)
 
 struct pool_figures {
     uint64_t size_bytes, used_bytes, no_space_errors, checkpoint_failures, metadata_full;
+    uint64_t metadata_copies, metadata_damaged_blocks;
     uint64_t wrong_reads, failed_reads, lost_bytes; /* the journal's */
 };
 
@@ -52,6 +54,8 @@ static const struct figure figures[] = {
     FIGURE("pool", pool_figures, no_space_errors),
     FIGURE("pool", pool_figures, checkpoint_failures),
     FIGURE("pool", pool_figures, metadata_full),
+    FIGURE("pool", pool_figures, metadata_copies),
+    FIGURE("pool", pool_figures, metadata_damaged_blocks),
     FIGURE("journal", pool_figures, wrong_reads),
     FIGURE("journal", pool_figures, failed_reads),
     FIGURE("journal", pool_figures, lost_bytes),
@@ -82,6 +86,7 @@ struct monitor {
     struct sample sample;
     struct streak destage_failures[POOL_RANKS_MAX], checkpoint_failures, refusals;
     uint64_t free_bytes_at_refusal;
+    uint64_t single_copy_since_ns;   /* of the metadata; 0 while it has more */
     bool had_failed[POOL_RANKS_MAX]; /* at the last look */
 };
 
@@ -174,6 +179,13 @@ static void look_at_ranks(struct monitor *monitor, struct monitor_findings *find
     findings->checkpoint_failing =
         keeps_failing(&monitor->checkpoint_failures, monitor->sample.pool.checkpoint_failures,
                       all_failed, now_ns);
+    /* A copy that is lost is made again at once, if it can be. */
+    if (monitor->sample.pool.metadata_copies > 1 || all_failed)
+        monitor->single_copy_since_ns = 0;
+    else if (!monitor->single_copy_since_ns)
+        monitor->single_copy_since_ns = now_ns;
+    findings->metadata_unprotected =
+        monitor->single_copy_since_ns && now_ns - monitor->single_copy_since_ns >= MENDING_NS;
 }
 
 static void look_at_ssds(struct monitor *monitor)
@@ -217,6 +229,8 @@ static void look(struct monitor *monitor, struct monitor_findings *findings)
     };
     look_at_ranks(monitor, findings, now_ns);
     look_at_ssds(monitor);
+    tally_observe(monitor->tally, CONDITION_METADATA_DAMAGED, "pool", seen->metadata_damaged_blocks,
+                  false);
 }
 
 void monitor_look(struct monitor *monitor, struct monitor_findings *findings)

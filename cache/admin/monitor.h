@@ -9,7 +9,7 @@
 struct monitor;
 
 struct monitor_findings {
-    bool checkpoint_failing, metadata_full;
+    bool checkpoint_failing, metadata_full, metadata_unprotected;
     bool writes_refused; /* lately, and no space has been freed since */
     struct {
         bool destage_failing;

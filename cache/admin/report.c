@@ -12,6 +12,8 @@ void storage_get_status(struct storage *storage, struct storage_status *status)
     *status = (struct storage_status){
         .size_bytes = space.size_bytes,
         .used_bytes = space.used_bytes,
+        .metadata_bytes = space.metadata_bytes,
+        .metadata_limit_bytes = space.metadata_limit_bytes,
         .journal_bytes = journal_area_size(pool_journal_area(storage->pool)),
         .modified_bytes = storage->tiers.write_cache->modified_bytes,
         .modified_limit_bytes = storage->tiers.write_cache->limit_bytes,

@@ -154,6 +154,11 @@ static char *describe(enum condition_kind kind, const char *object, uint64_t cou
                              "until it is written again; replace the journal's SSD, restore from "
                              "a backup",
                              size_format(count).text);
+    case CONDITION_METADATA_DAMAGED:
+        return must_asprintf("%" PRIu64
+                             " block%s of the pool's maps had to be taken from another copy, and "
+                             "nothing is lost; check the disks that the server's log names",
+                             count, s);
     default:
         return must_asprintf("%s has had %" PRIu64 " error%s; check it", object, count, s);
     }

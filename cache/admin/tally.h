@@ -4,8 +4,8 @@
  *
  *     errors/EVENT/SUBJECT    the sum, in decimal
  *
- * The subject is a rank's name, "journal", or a device's id in hexadecimal. So errors stay with a
- * disk whose path changes, and its successor starts with none.
+ * The subject is a rank's name, "journal", "pool", or a device's id in hexadecimal. So errors stay
+ * with a disk whose path changes, and its successor starts with none.
  */
 #pragma once
 

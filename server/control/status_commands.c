@@ -48,6 +48,10 @@ static void describe_pool(struct call *call)
     record_put_number(pool, "size_bytes", status.size_bytes);
     record_put_number(pool, "used_bytes", status.used_bytes);
     record_put_ratio(pool, "fill_percent", status.used_bytes, status.size_bytes, 100);
+    record_put_number(pool, "metadata_bytes", status.metadata_bytes);
+    record_put_number(pool, "metadata_limit_bytes", status.metadata_limit_bytes);
+    record_put_ratio(pool, "metadata_fill_percent", status.metadata_bytes,
+                     status.metadata_limit_bytes, 100);
     record_put_number(pool, "volumes", status.volume_count);
     record_put_number(pool, "snapshots", status.snapshot_count);
     record_put_number(pool, "spares", devices.spare_count);
@@ -74,6 +78,8 @@ static void write_pool(FILE *to, int width, const json_t *pool, const json_t *jo
             plural(snapshots));
     if (spares)
         fprintf(to, ", %" PRIu64 " spare%s", spares, plural(spares));
+    fprintf(to, "\n%-*s%s of %s (%.0f%%)", width, "metadata", size_at(pool, "metadata_bytes").text,
+            size_at(pool, "metadata_limit_bytes").text, percent_at(pool, "metadata_fill_percent"));
     fprintf(to, "\n%-*s%s, %s of %s modified (%.0f%%), ", width, "journal",
             record_text(journal, "state"), size_at(journal, "modified_bytes").text,
             size_at(journal, "limit_bytes").text, percent_at(journal, "fill_percent"));
@@ -125,7 +131,7 @@ int command_status(struct call *call)
     describe_ranks(call->storage, ranks);
     describe_caches(call->storage, caches);
 
-    int width = (int)max_u64(widest_name(ranks) + 7, widest_name(caches) + 8);
+    int width = (int)max_u64(widest_name(ranks) + 7, max_u64(widest_name(caches) + 8, 10));
     size_t i;
     fprintf(call->text, "%-*s%s\n", width, "health", record_text(call->data, "health"));
     write_pool(call->text, width, json_object_get(call->data, "pool"), journal);

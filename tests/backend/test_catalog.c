@@ -2,6 +2,7 @@
 #include <string.h>
 
 #include "backend/map/change.h"
+#include "backend/map/checkpoint.h"
 #include "base/bytes.h"
 #include "base/checksum.h"
 #include "base/log.h"
@@ -283,10 +284,13 @@ static void a_torn_checkpoint_costs_nothing(void **state)
     destroy(bench);
 }
 
-static uint64_t last_block_offset(const struct bench *bench)
+/* Of the last page that was written. */
+static void damage_copy(struct bench *bench, const struct chunk *chunk, unsigned copy, unsigned at)
 {
-    const struct chain *chain = &bench->catalog->ranks[0]->chain;
-    return LABELS_BYTES + chain->area * AREA_BYTES + chain->length - TRACK_BYTES;
+    sim_disk_poke(bench->pool->disks, chunk->places[copy].rank ? "b" : "a",
+                  LABELS_BYTES + chunk->places[copy].offset + (chunk->pages - 1ULL) * PAGE_BYTES +
+                      at,
+                  "rubbish", 7);
 }
 
 static void a_damaged_checkpoint_is_repaired_replaced_or_refused(void **state)
@@ -295,7 +299,8 @@ static void a_damaged_checkpoint_is_repaired_replaced_or_refused(void **state)
         MIRRORED,
         STILL_IN_JOURNAL,
         ON_ANOTHER_RANK,
-        ONLY_COPY,
+        ELSEWHERE_ON_THE_DISK,
+        IN_NO_COPY,
         CASES
     };
     (void)state;
@@ -311,10 +316,15 @@ static void a_damaged_checkpoint_is_repaired_replaced_or_refused(void **state)
             assert_int_equal(catalog_checkpoint(bench->catalog), 0);
         else
             checkpoint_and_release(bench);
-        uint64_t expected = digest(bench->catalog), offset = last_block_offset(bench);
+        uint64_t expected = digest(bench->catalog);
+        const struct chunks *chunks = &bench->catalog->chain->chunks;
+        struct chunk last = chunks->items[chunks->count - 1];
+        assert_true(last.pages > 0 && last.copies == 2);
         crash(bench);
-        sim_disk_poke(bench->pool->disks, "a", offset + (which % 2 ? 100 : 40), "rubbish", 7);
-        if (situation == ONLY_COPY)
+        damage_copy(bench, &last, 0, which % 2 ? 100 : 32);
+        if (situation != ON_ANOTHER_RANK && situation != ELSEWHERE_ON_THE_DISK)
+            damage_copy(bench, &last, 1, which % 2 ? 100 : 32);
+        if (situation == IN_NO_COPY)
             assert_refused(bench->pool, try_start(bench), "no rank holds the last checkpoint");
         else
             restart_and_expect(bench, expected);
@@ -322,59 +332,39 @@ static void a_damaged_checkpoint_is_repaired_replaced_or_refused(void **state)
     }
 }
 
-static void a_later_version_is_refused(void **state)
-{
-    struct bench *bench = launch(RAID_JBOD, 1);
-    uint64_t offset = last_block_offset(bench);
-    uint8_t header[72];
-    (void)state;
-
-    crash(bench);
-    sim_disk_peek(bench->pool->disks, "a", offset, header, sizeof header);
-    store_le64(header + 8, 2);
-    store_le32(header + 68, crc32c(0, header, 68));
-    sim_disk_poke(bench->pool->disks, "a", offset, header, sizeof header);
-    assert_refused(bench->pool, try_start(bench), "a later version");
-    destroy(bench);
-}
-
-static void the_last_run_counts_though_an_earlier_wrote_more_checkpoints(void **state)
+static void the_copies_follow_the_ranks_that_work(void **state)
 {
     struct bench *bench = launch(RAID_JBOD, 2);
     struct sim_disks *disks = bench->pool->disks;
     (void)state;
 
-    set_volume(bench, 1, 1);
-    checkpoint_and_release(bench);
-    sim_disk_unplug(disks, "b");
-    crash_and_expect_the_same(bench);
-    for (unsigned i = 0; i < 10; i++)
-        assert_int_equal(catalog_checkpoint(bench->catalog), 0);
+    for (uint32_t round = 1; round <= 4; round++) {
+        const char *away = round % 2 ? "b" : "a";
+        sim_disk_unplug(disks, away);
+        crash_and_expect_the_same(bench);
+        set_volume(bench, round, 1);
+        checkpoint_and_release(bench);
+        assert_int_equal(chain_spread(bench->catalog->chain), SPREAD_REGIONS);
 
-    sim_disk_unplug(disks, "a");
-    sim_disk_heal(disks, "b");
-    crash_and_expect_the_same(bench);
-    set_volume(bench, 2, 1);
-    checkpoint_and_release(bench);
-    sim_disk_heal(disks, "a");
-    crash_and_expect_the_same(bench);
+        sim_disk_heal(disks, away);
+        crash_and_expect_the_same(bench);
+        checkpoint_and_release(bench);
+        assert_int_equal(chain_spread(bench->catalog->chain), SPREAD_TWO_RANKS);
+    }
     destroy(bench);
 }
 
 static void a_long_chain_gives_way_to_an_image(void **state)
 {
     struct bench *bench = launch(RAID_JBOD, 1);
-    const struct chain *chain = &bench->catalog->ranks[0]->chain;
-    unsigned changes_of_area = 0;
+    uint64_t images = bench->catalog->images;
     (void)state;
 
-    for (unsigned i = 0; i < 2 * AREA_BYTES / TRACK_BYTES; i++) {
-        unsigned area = chain->area;
-        change_at_random(bench, 20);
+    for (unsigned i = 0; i < 2 * AREA_BYTES / PAGE_BYTES; i++) {
+        change_at_random(bench, 2);
         checkpoint_and_release(bench);
-        changes_of_area += chain->area != area;
     }
-    assert_int_equal(changes_of_area, 2);
+    assert_in_range(bench->catalog->images - images, 2, 5);
     crash_and_expect_the_same(bench);
     destroy(bench);
 }
@@ -441,41 +431,79 @@ static void a_track_stays_shared_until_a_checkpoint(void **state)
     }
 }
 
-static void the_state_never_outgrows_a_checkpoint_area(void **state)
+/* Gives volumes from `first` on a long note each, until that is refused or `end` is reached. */
+static uint32_t add_notes(struct bench *bench, uint32_t first, uint32_t end)
+{
+    for (; first < end && !set_note(bench, first, 30000); first++)
+        if (first % 8 == 0)
+            checkpoint_and_release(bench);
+    return first;
+}
+
+static void the_state_never_outgrows_the_room_of_a_full_pool(void **state)
 {
     struct bench *bench = launch(RAID_JBOD, 1);
     struct catalog_volume *packed = set_volume(bench, 1, VOLUME_TRACKS);
+    struct catalog_volume *plain = set_volume(bench, 100, EXTENTS * EXTENT_TRACKS);
     uint64_t count = EXTENT_TRACKS;
-    uint32_t number = 2;
     (void)state;
+
+    assert_int_equal(catalog_zero_tracks(bench->catalog, packed, 0, &count, CODEC_LZ4), 0);
+    assert_true(destage(bench, catalog_find_track(packed, 0), 100));
+    for (uint64_t extent = 0; extent < EXTENTS - 2; extent++)
+        assert_int_equal(catalog_assume_written(bench->catalog, plain, extent), 0);
+    for (uint32_t i = 2; i < 100; i++)
+        set_volume(bench, i, 1);
 
     /* Changes that replace each other must not count. */
     for (uint64_t noted = 0; noted < 2 * AREA_BYTES; noted += 30000) {
         assert_int_equal(set_note(bench, 1, 30000), 0);
         assert_int_equal(journal_sync(bench->journal, journal_get_state(bench->journal).head), 0);
     }
-    assert_int_equal(catalog_zero_tracks(bench->catalog, packed, 0, &count, CODEC_LZ4), 0);
-    assert_true(destage(bench, catalog_find_track(packed, 0), 100));
-    for (uint32_t i = number; i < 100; i++)
-        set_volume(bench, i, 1);
     checkpoint_and_release(bench);
-    while (number < 100 && !set_note(bench, number, 30000))
-        number++;
-    assert_in_range(number * 30000ULL, AREA_BYTES / 4 * 3, AREA_BYTES);
+    uint32_t number = add_notes(bench, 2, 100);
+    assert_in_range(number * 30000ULL, AREA_BYTES / 5, AREA_BYTES);
 
     assert_int_equal(catalog_own_track(bench->catalog, packed, 300, CODEC_LZ4, false), -ENOSPC);
     assert_false(destage(bench, catalog_find_track(packed, 1), 100));
     assert_true(destage(bench, catalog_find_track(packed, 0), 200));
     checkpoint_and_release(bench);
     crash_and_expect_the_same(bench);
+    assert_int_equal(chain_spread(bench->catalog->chain), SPREAD_REGIONS);
 
-    while (--number > 30)
+    while (--number > 5)
         assert_int_equal(set_note(bench, number, 0), 0);
-    assert_true(catalog_get_space(bench->catalog).has_pending_frees);
     checkpoint_and_release(bench);
     packed = catalog_find_volume(bench->catalog, 1);
     assert_int_equal(catalog_own_track(bench->catalog, packed, 300, CODEC_LZ4, false), 0);
     destroy(bench);
+}
+
+static void a_large_state_takes_extents_and_gives_them_back(void **state)
+{
+    (void)state;
+    for (unsigned ranks = 1; ranks <= 2; ranks++) {
+        struct bench *bench = launch(RAID_JBOD, ranks);
+        for (uint32_t i = 1; i < 140; i++)
+            set_volume(bench, i, 1);
+        assert_int_equal(add_notes(bench, 1, 140), 140);
+        checkpoint_and_release(bench);
+        assert_int_equal(catalog_get_space(bench->catalog).used_bytes, 2 * EXTENT_BYTES);
+        crash_and_expect_the_same(bench);
+        assert_int_equal(chain_spread(bench->catalog->chain),
+                         ranks == 1 ? SPREAD_REGIONS : SPREAD_TWO_RANKS);
+
+        for (uint32_t i = 1; i < 140; i++)
+            assert_int_equal(set_note(bench, i, 0), 0);
+        mutex_lock(&bench->catalog->saving_lock);
+        assert_int_equal(checkpoint_write(bench->catalog, true), 0);
+        mutex_unlock(&bench->catalog->saving_lock);
+        for (unsigned i = 0; i < 2; i++)
+            checkpoint_and_release(bench);
+        assert_int_equal(catalog_get_space(bench->catalog).used_bytes, 0);
+        crash_and_expect_the_same(bench);
+        destroy(bench);
+    }
 }
 
 int main(void)
@@ -484,12 +512,12 @@ int main(void)
         cmocka_unit_test(replay_chain_and_image_all_give_the_same_state),
         cmocka_unit_test(a_torn_checkpoint_costs_nothing),
         cmocka_unit_test(a_damaged_checkpoint_is_repaired_replaced_or_refused),
-        cmocka_unit_test(a_later_version_is_refused),
-        cmocka_unit_test(the_last_run_counts_though_an_earlier_wrote_more_checkpoints),
+        cmocka_unit_test(the_copies_follow_the_ranks_that_work),
         cmocka_unit_test(a_long_chain_gives_way_to_an_image),
         cmocka_unit_test(freed_space_waits_for_a_checkpoint),
         cmocka_unit_test(a_track_stays_shared_until_a_checkpoint),
-        cmocka_unit_test(the_state_never_outgrows_a_checkpoint_area),
+        cmocka_unit_test(the_state_never_outgrows_the_room_of_a_full_pool),
+        cmocka_unit_test(a_large_state_takes_extents_and_gives_them_back),
     };
     log_set_level(LOG_LEVEL_ERROR);
     return cmocka_run_group_tests(tests, NULL, NULL);

@@ -237,7 +237,7 @@ static void assert_checkpoints_are_mirrored(struct storage_bench *bench)
         uint8_t copies[2][SEGMENT_BYTES];
         sim_disk_peek(bench->disks, "d0", at, copies[0], SEGMENT_BYTES);
         sim_disk_peek(bench->disks, "d1", at, copies[1], SEGMENT_BYTES);
-        if (memcmp(copies[0], "STRDCKPT", 8) != 0 && memcmp(copies[1], "STRDCKPT", 8) != 0)
+        if (memcmp(copies[0], "STRDMAPS", 8) != 0 && memcmp(copies[1], "STRDMAPS", 8) != 0)
             continue;
         assert_memory_equal(copies[0], copies[1], SEGMENT_BYTES);
         blocks++;

@@ -6,6 +6,7 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "backend/format1/load.h"
 #include "backend/map/chain.h"
 #include "backend/map/change.h"
 #include "base/bytes.h"
@@ -116,7 +117,7 @@ static void fuzz_blocks(const uint8_t *data, size_t size)
     struct catalog *catalog;
     put_block(0, 1, data, size / 2);
     put_block(TRACK_BYTES, 2, data + size / 2, size - size / 2);
-    if (catalog_load(bench->pool, 1, &hooks, &catalog, &bench->error))
+    if (format1_load_catalog(bench->pool, 1, &hooks, &catalog, &bench->error))
         return;
     check_state(catalog);
     catalog_destroy(catalog);
