@@ -148,6 +148,7 @@ static int write_to_members(struct pool *pool, struct topology *next, struct err
     labels_write(pool, next, disks, count, results);
     for (unsigned i = 0; i < count; i++) {
         if (results[i]) {
+            disks[i]->watch.refused_label = true;
             log_limited(LOG_LEVEL_WARNING, "cannot write the label of %s: %s", seats[i]->path,
                         strerror(-results[i]));
         } else {

@@ -20,6 +20,7 @@
 struct disk_watch {
     _Atomic unsigned pins; /* the disk is not closed while it has any */
     _Atomic bool is_reading_label, has_notified;
+    _Atomic bool refused_label; /* so it is read in the next round */
     _Atomic uint64_t own_requests;
 
     /* The watcher's own. */

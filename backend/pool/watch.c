@@ -180,7 +180,8 @@ static bool label_is_due(const struct sighting *seen, uint64_t round)
 
     uint64_t rounds = round - watch->label_round;
     bool spare_it = seen->may_sleep && device_get_health(device).fault != DEVICE_UNREADABLE;
-    if (spare_it ? !is_at_work || rounds < HDD_LABEL_ROUNDS : rounds < SSD_LABEL_ROUNDS)
+    if (!atomic_exchange(&watch->refused_label, false) &&
+        (spare_it ? !is_at_work || rounds < HDD_LABEL_ROUNDS : rounds < SSD_LABEL_ROUNDS))
         return false;
     watch->label_round = round;
     return true;
