@@ -260,8 +260,8 @@ void catalog_add_ranks(struct catalog *catalog);
 struct catalog_space {
     uint64_t size_bytes, used_bytes, garbage_bytes, packed_bytes;
     uint64_t metadata_bytes, metadata_limit_bytes; /* at which writes to new places fail */
-    bool has_pending_frees; /* a checkpoint would give space back */
-    bool has_pending_moves; /* a destage might */
+    bool has_pending_frees;                        /* a checkpoint would give space back */
+    bool has_pending_moves;                        /* a destage might */
     bool has_packed_tracks;
 };
 
