@@ -70,6 +70,8 @@ struct pool {
     struct mutex admin_lock;
     bool has_begun; /* the labels know of this run and its journal */
     bool running;   /* pool_start() has succeeded */
+    bool tasks_stopped;
+    struct rank_sums sums; /* all zeros until pool_use_sums() */
     struct retry retries[POOL_RANKS_MAX];
 
     struct mutex label_lock;

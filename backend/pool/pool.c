@@ -139,6 +139,24 @@ int pool_start(struct pool *pool, struct error *error)
     return 0;
 }
 
+void pool_use_sums(struct pool *pool, const struct rank_sums *sums)
+{
+    SCOPED_LOCK(&pool->admin_lock);
+    pool->sums = *sums;
+    for (unsigned i = 0; i < pool->rank_count; i++)
+        rank_use_sums(pool->ranks[i], sums);
+}
+
+void pool_stop_tasks(struct pool *pool)
+{
+    mutex_lock(&pool->admin_lock);
+    pool->tasks_stopped = true;
+    mutex_unlock(&pool->admin_lock);
+    /* pool_close() records how far they came. */
+    for (unsigned i = 0; i < pool->rank_count; i++)
+        rank_stop(pool->ranks[i], false);
+}
+
 static void stop_work(struct pool *pool, bool save)
 {
     if (!pool->running)

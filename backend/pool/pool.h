@@ -126,6 +126,11 @@ uint64_t pool_scrub_count(const struct pool *pool);
  */
 int pool_start(struct pool *pool, struct error *error);
 
+/* rank_use_sums() for every rank, and for each that is added later. */
+void pool_use_sums(struct pool *pool, const struct rank_sums *sums);
+/* Ends the ranks' background work for good. Only reads and writes use the sums afterwards. */
+void pool_stop_tasks(struct pool *pool);
+
 /*
  * `drained` records that the ranks alone hold the pool. `checkpoint_mark` lets the next start tell
  * an old checkpoint from the last. Frees the pool even if it fails.
@@ -168,7 +173,7 @@ struct pool_status {
     struct member_status journal_mirrors[JOURNAL_MIRRORS_MAX];
     struct member_status spares[POOL_SPARES_MAX];
     bool spare_left_out; /* at the start, a listed one was absent or unfit */
-    bool busy;           /* a rebuild, resync or scrub is running or about to */
+    bool busy;           /* background work is running or about to */
 };
 
 /* Neither waits for a device. */

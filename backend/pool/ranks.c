@@ -125,6 +125,8 @@ void rank_assemble(struct pool *pool)
                         rank->name, disk->path, rank->name);
     }
     pool->ranks[number] = rank_create(&description);
+    if (pool->sums.get)
+        rank_use_sums(pool->ranks[number], &pool->sums);
     pool->rank_count = number + 1;
 }
 
@@ -146,7 +148,7 @@ static int add_rank(struct pool *pool, const struct rank_config *config, bool fo
     if (code)
         return code;
     rank_assemble(pool);
-    if (pool->running)
+    if (pool->running && !pool->tasks_stopped)
         rank_start(pool->ranks[pool->rank_count - 1]);
     return 0;
 }

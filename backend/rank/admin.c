@@ -79,8 +79,9 @@ static int install_member(struct rank *rank, unsigned number, const struct devic
     if (result)
         return result;
     SCOPED_LOCK(&rank->lock);
-    member_at(rank, number)->read_errors = member_at(rank, number)->repaired_bytes = 0;
-    member_attach(rank, member_at(rank, number), region, path);
+    struct member *member = member_at(rank, number);
+    member->read_errors = member->wrong_bytes = member->repaired_bytes = 0;
+    member_attach(rank, member, region, path);
     members_refresh(rank);
     rank_restart_tasks(rank);
     return 0;
@@ -186,6 +187,7 @@ int rank_scrub(struct rank *rank, struct error *error)
     }
     progress->scrub_wanted = true;
     progress->scrub_row = progress->scrub_mismatches = progress->scrub_unreadable_bytes = 0;
+    progress->scrub_disputes = 0;
     condition_broadcast(&rank->changed);
     return 0;
 }

@@ -162,7 +162,7 @@ int rank_scrub(struct rank *rank, struct error *error);
 /* Records that redundancy may be out of step, as after the journal's loss, and restores it. */
 int rank_resync(struct rank *rank, struct error *error);
 
-/* A rebuild, resync or scrub is running or about to. Never waits. */
+/* Some background work is running or about to. Never waits. */
 bool rank_is_busy(struct rank *rank);
 
 /* The log that closes the write hole, for all ranks. Does no I/O. It outlives the ranks. */

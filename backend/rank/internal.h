@@ -13,7 +13,8 @@
  *           The use of the rank's windows. A write gives it up before it flushes, so the next one
  *           keeps the disks streaming. A claim on all rows implies it.
  *   flux    Rows whose strips may disagree just now. A write holds it only while one window is in
- *           flight; a read that needs redundancy shares it.
+ *           flight; a read that needs redundancy shares it. Nobody calls the keeper of sums with
+ * it.
  */
 #pragma once
 
@@ -23,9 +24,11 @@
 #include "backend/rank/masks.h"
 #include "backend/rank/parity.h"
 #include "backend/rank/range_lock.h"
+#include "backend/rank/sum_list.h"
 
 #define RANK_WINDOWS 3 /* one being read, one computed, one written */
 #define RANK_STREAMS 256
+#define RANK_SUSPECTS_MAX 256
 #define EVERY_ROW UINT64_MAX
 
 struct deadlines;
@@ -50,7 +53,7 @@ struct member {
     /* Rows below this get every write, or the member is recorded as failed. Follows the record. */
     _Atomic uint64_t current_rows;
     _Atomic uint64_t head; /* where its last I/O ended */
-    _Atomic uint64_t read_errors, repaired_bytes;
+    _Atomic uint64_t read_errors, wrong_bytes, repaired_bytes;
     struct latency latency;
 
     /* Under rank->lock. */
@@ -65,14 +68,25 @@ struct rank_counters {
     _Atomic uint64_t read_bytes, written_bytes, degraded_reads, failed_reads, failed_writes;
     _Atomic uint64_t full_stripes, modified_stripes, reconstructed_stripes, logged_bytes;
     _Atomic uint64_t rebuilt_bytes, mismatches, dropped_members, diverted_reads;
+    _Atomic uint64_t scrub_repairs, lost_blocks, disputed_blocks;
+};
+
+/* A block that was corrected on a member while the catalog was being sought. */
+struct suspect {
+    uint64_t offset;
+    unsigned member;
 };
 
 /* Under rank->lock. */
 struct rank_progress {
     bool started, stopping;
-    bool rebuild_stalled, copy_stalled, scrub_wanted;
+    bool rebuild_stalled, copy_stalled, scrub_wanted, fill_wanted;
     uint64_t epoch; /* rises when the work to do has changed */
-    uint64_t resync_row, scrub_row, scrub_mismatches, scrub_unreadable_bytes;
+    uint64_t resync_row, scrub_row, scrub_mismatches, scrub_unreadable_bytes, scrub_disputes;
+    uint64_t fill_row, fill_requests;
+    /* The keeper is still to hear of the last step of this fill or scrub. */
+    enum rank_task unreported;
+    bool has_adopted; /* that step has put() sums */
     /* The task that the next four describe; none if they are out of date. */
     enum rank_task measured;
     uint64_t done_bytes, total_bytes;
@@ -91,6 +105,10 @@ struct rank {
     struct stripe_log *log;
     struct workers *readers; /* for reads that need redundancy */
     struct deadlines *deadlines;
+
+    struct rank_sums sums; /* constant once `has_sums` is set */
+    _Atomic bool has_sums;
+    struct sum_list vouched; /* until then */
 
     /*
      * Each place has a member and room for its successor; `swapped` has a bit for each place, which
@@ -117,6 +135,8 @@ struct rank {
     struct condition changed;
     struct rank_record record; /* changes under both locks; either is enough to read it */
     struct rank_progress progress;
+    struct suspect suspects[RANK_SUSPECTS_MAX]; /* under `lock`; the latest */
+    size_t suspect_count;
 };
 
 /* The files below call only those above them. */
@@ -142,6 +162,15 @@ void rank_task_changed(struct rank *rank);
 /* There is new work to do, or another try. */
 void rank_restart_tasks(struct rank *rank);
 void rank_notify(struct rank *rank, enum rank_event event, const struct device *device);
+
+/* sums.c */
+
+void member_note_wrong_block(struct rank *rank, unsigned member, uint64_t row);
+/*
+ * For rank_read_verified(). The search for the catalog also reads space that no rebuild kept, so
+ * until the rank has sums, the member is blamed only if rank_vouch() then names the block.
+ */
+void rank_note_corrected(struct rank *rank, unsigned member, uint64_t offset);
 
 /* holes.c: plain data. */
 
@@ -259,3 +288,6 @@ int members_record_drops(struct rank *rank);
 
 /* Completes the rank's unfinished writes. The caller claims all rows. */
 int rank_complete_writes(struct rank *rank);
+/* Claims the rows, or all of them if it must complete writes first. It holds them even if it fails.
+ */
+int rank_claim_rows(struct rank *rank, struct range_hold *claim, uint64_t first, uint64_t last);

@@ -3,7 +3,7 @@
 #include <assert.h>
 #include <inttypes.h>
 
-#include "backend/rank/reconcile.h"
+#include "backend/rank/verify.h"
 #include "base/bits.h"
 #include "base/clock.h"
 #include "base/log.h"
@@ -15,7 +15,10 @@ struct pass {
     uint32_t targets; /* the members being rebuilt, or whose successors are being filled */
     uint64_t first_row, next_row;
     uint64_t done_row; /* all before it have been dealt with */
-    uint64_t mismatches, unreadable_bytes;
+    uint64_t fill_requests;
+    struct verify_counts counts;
+    int error; /* the keeper's */
+    bool has_adopted;
     uint32_t written;
     bool stalled;
     /* The record as the step found it, with the holes as the step leaves them. */
@@ -40,8 +43,10 @@ static void pass_init(struct pass *pass, struct rank *rank, enum rank_task task)
     *pass = (struct pass){.rank = rank,
                           .task = task,
                           .targets = rank_task_targets(rank, task),
+                          .fill_requests = rank->progress.fill_requests,
                           .record = rank->record};
     uint64_t row = task == RANK_TASK_SCRUB    ? rank->progress.scrub_row
+                   : task == RANK_TASK_FILL   ? rank->progress.fill_row
                    : task == RANK_TASK_RESYNC ? rank->progress.resync_row
                                               : rank->layout.rows;
     for (unsigned i = 0; i < rank->layout.members; i++)
@@ -155,13 +160,9 @@ static bool visit_row(struct pass *pass, struct window *window, unsigned index)
 {
     struct rank *rank = pass->rank;
     uint64_t row = window->rows[index];
-    if (!fills_members(pass) && layout_is_redundant(&rank->layout))
-        pass->mismatches += reconcile_row(window, index, pass->task == RANK_TASK_SCRUB);
     for (unsigned column = 0; column < rank->layout.columns; column++) {
         struct strip *strip = window_strip(window, index, column);
         unsigned member = layout_member(&rank->layout, row, column);
-        pass->unreadable_bytes +=
-            __builtin_popcount(strip->unreadable & ~strip->valid) * BLOCK_BYTES;
         if (!strip->needed || target_at(pass, member)->away)
             continue;
         bool is_hole = member_is_current(rank, member, row) &&
@@ -172,12 +173,52 @@ static bool visit_row(struct pass *pass, struct window *window, unsigned index)
     return true;
 }
 
+/* Gives sums to the blocks whose redundancy agrees. Only a fill replaces one that is there. */
+static void adopt_blocks(struct pass *pass, struct window *window)
+{
+    struct rank *rank = pass->rank;
+    struct sum_list adopted = {0};
+    for (unsigned index = 0; index < window->count; index++) {
+        for (unsigned lane = 0; lane < rank->layout.data_lanes; lane++) {
+            const struct strip *strip = window_lane(window, index, lane);
+            block_mask left = strip->examined & ~(strip->unsettled | strip->matching | strip->lost);
+            for (; left; left &= left - 1) {
+                unsigned block = mask_first(left);
+                if (pass->task == RANK_TASK_FILL ||
+                    window_sums(window, index, lane)[block] == SUM_UNKNOWN)
+                    sum_list_add(&adopted, window_offset(window, index, lane) + block * BLOCK_BYTES,
+                                 strip->data + block * BLOCK_BYTES);
+            }
+        }
+    }
+    sum_list_put(&adopted, &rank->sums, rank->number);
+    pass->has_adopted |= adopted.count > 0;
+    sum_list_free(&adopted);
+}
+
+static bool adopts(const struct pass *pass)
+{
+    return pass->rank->has_sums && (pass->task == RANK_TASK_FILL || pass->task == RANK_TASK_SCRUB);
+}
+
+/* A copy reads one member alone, and makes nothing worse by passing on a block that has no sum. */
+static enum verify_depth depth_of(enum rank_task task)
+{
+    return task == RANK_TASK_REPLACE   ? VERIFY_MISMATCHED
+           : task == RANK_TASK_REBUILD ? VERIFY_UNMATCHED
+                                       : VERIFY_EVERYTHING;
+}
+
 /* False if the step must end here. */
 static bool finish_window(struct pass *pass, struct window *window)
 {
     struct rank *rank = pass->rank;
-    if (window_finish_reads(window) && rank->failed)
+    struct verify_rules rules = {depth_of(pass->task), VERIFY_BY_KEEPER, REPAIR_ALL};
+    pass->error = window_finish_verified(window, rules, &pass->counts);
+    if (pass->error || rank->failed)
         return false;
+    if (adopts(pass))
+        adopt_blocks(pass, window);
     for (unsigned index = 0; index < window->count && !pass->stalled; index++) {
         pass->stalled = !visit_row(pass, window, index);
         pass->done_row = window->rows[index] + !pass->stalled;
@@ -242,11 +283,19 @@ static void advance(const struct pass *pass, struct rank_record *record)
         /* Unless another resync was asked for meanwhile. */
         if (progress->resync_row == pass->first_row)
             progress->resync_row = pass->done_row;
+    } else if (pass->task == RANK_TASK_FILL) {
+        if (progress->fill_requests == pass->fill_requests)
+            progress->fill_row = pass->done_row;
     } else {
         progress->scrub_row = pass->done_row;
-        progress->scrub_mismatches += pass->mismatches;
-        progress->scrub_unreadable_bytes += pass->unreadable_bytes;
-        counter_add(&rank->counters.mismatches, pass->mismatches);
+        progress->scrub_mismatches += pass->counts.mismatched;
+        progress->scrub_unreadable_bytes += pass->counts.lost * BLOCK_BYTES;
+        progress->scrub_disputes += pass->counts.disputed;
+        counter_add(&rank->counters.scrub_repairs, pass->counts.mismatched);
+    }
+    if (adopts(pass)) {
+        progress->unreported = pass->task;
+        progress->has_adopted = pass->has_adopted;
     }
 }
 
@@ -307,9 +356,12 @@ static void announce_end(const struct pass *pass, const struct rank_record *reco
     if (pass->task == RANK_TASK_RESYNC) {
         log_info("rank %s: the resync has ended", rank->name);
     } else if (pass->task == RANK_TASK_SCRUB) {
-        log_info("rank %s: the scrub has ended: %" PRIu64 " blocks disagreed and were rewritten, "
-                 "%" PRIu64 " bytes are beyond repair",
-                 rank->name, record->scrub_mismatches, record->scrub_unreadable_bytes);
+        mutex_lock(&rank->lock);
+        uint64_t disputes = rank->progress.scrub_disputes;
+        mutex_unlock(&rank->lock);
+        log_info("rank %s: the scrub has ended: %" PRIu64 " wrong blocks were repaired, %" PRIu64
+                 " are in dispute, and %" PRIu64 " bytes are lost",
+                 rank->name, record->scrub_mismatches, disputes, record->scrub_unreadable_bytes);
         rank_notify(rank, RANK_EVENT_SCRUB_FINISHED, NULL);
     }
     for (; whole; whole &= whole - 1) {
@@ -346,7 +398,8 @@ static int record_step(const struct pass *pass)
         log_error("rank %s: the rebuild has stopped at row %" PRIu64 ": too much is unreadable. "
                   "Copy the volumes elsewhere; 'rank resume' tries again",
                   rank->name, pass->done_row);
-    if (pass->done_row < rank->layout.rows)
+    /* A fill ends once the keeper has heard so. */
+    if (pass->done_row < rank->layout.rows || pass->task == RANK_TASK_FILL)
         return 0;
     uint32_t whole = conclude(pass, &record);
     int result = members_commit(rank, &record);
@@ -364,5 +417,7 @@ int pass_step(struct rank *rank, enum rank_task task, uint64_t deadline_ns)
     if (task == RANK_TASK_RESYNC)
         members_note_missed(rank, pass.first_row, pass.next_row - pass.first_row);
     int result = members_record_drops(rank);
-    return result ? result : record_step(&pass);
+    if (result == 0)
+        result = record_step(&pass);
+    return result ? result : pass.error;
 }

@@ -1,6 +1,6 @@
 /*
- * The work of a rebuild, a replacement, a resync or a scrub: a pass over the rows in use, in short
- * steps. During a step nobody else writes to the rank.
+ * The work of a rebuild, a replacement, a resync, a fill or a scrub: a pass over the rows in use,
+ * in short steps. During a step nobody else writes to the rank.
  */
 #pragma once
 

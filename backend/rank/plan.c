@@ -75,7 +75,6 @@ static void plan_plain(struct window *window, unsigned index, const struct row_c
 {
     const struct rank *rank = window->rank;
     const struct layout *layout = &rank->layout;
-    plan->method = ROW_PLAIN;
     for (unsigned lane = 0; lane < layout->data_lanes; lane++) {
         struct strip *strip = window_lane(window, index, lane);
         sector_mask given = cover->lanes[lane].given, changed = cover->lanes[lane].changed;
@@ -83,13 +82,17 @@ static void plan_plain(struct window *window, unsigned index, const struct row_c
         if (changed && layout->copies > 1 && !rank_unit_is_used(rank, unit)) {
             plan->padded_lanes |= (uint32_t)(given != ALL_SECTORS) << lane;
             strip->changed = ALL_SECTORS;
-        } else if (rank->sector_size == SECTOR_BYTES) {
+        } else if (rank->sector_size == SECTOR_BYTES && !rank->has_sums) {
             strip->changed = changed;
             strip->known = given;
         } else {
             strip->changed = sectors_of_blocks(blocks_touched(changed));
             strip->known = sectors_of_blocks(blocks_covered(given));
-            strip->needed = blocks_touched(changed) & ~blocks_covered(given);
+            block_mask partial = blocks_touched(changed) & ~blocks_covered(given);
+            if (partial && rank->has_sums && !rank_unit_is_used(rank, unit))
+                plan->padded_lanes |= 1U << lane;
+            else
+                strip->needed = partial;
         }
     }
 }
@@ -146,7 +149,7 @@ static void plan_used_stripe(struct window *window, unsigned index, const struct
     }
     unsigned cost = cost_of_reads(window, index, to_reconstruct);
     bool modify = cost_of_reads(window, index, to_modify) < cost;
-    plan->method = modify ? ROW_MODIFY : ROW_RECONSTRUCT;
+    plan->modified = modify ? ALL_BLOCKS : 0;
     for (unsigned lane = 0; lane < layout->columns; lane++)
         window_lane(window, index, lane)->needed = modify ? to_modify[lane] : to_reconstruct[lane];
     struct rank_counters *counters = &rank->counters;
@@ -161,7 +164,7 @@ void plan_row(struct window *window, unsigned index, const struct row_cover *cov
 {
     struct rank *rank = window->rank;
     plan->padded_lanes = 0;
-    plan->method = ROW_RECONSTRUCT;
+    plan->modified = 0;
     if (!rank->layout.parity_lanes) {
         plan_plain(window, index, cover, plan);
     } else if (plan->needs_redo) {
@@ -170,12 +173,14 @@ void plan_row(struct window *window, unsigned index, const struct row_cover *cov
         plan_whole_stripe(window, index, cover, plan);
         counter_add(&rank->counters.full_stripes, 1);
     }
+    for (unsigned lane = 0; lane < rank->layout.data_lanes; lane++)
+        plan->written[lane] = blocks_touched(window_lane(window, index, lane)->changed);
 }
 
-static void toggle_changes(struct window *window, unsigned index)
+static void toggle_changes(struct window *window, unsigned index, const struct row_plan *plan)
 {
     for (unsigned lane = 0; lane < window->rank->layout.data_lanes; lane++) {
-        sector_mask left = blocks_touched(window_lane(window, index, lane)->changed);
+        sector_mask left = plan->written[lane] & plan->modified;
         for (struct run run; mask_take_run(&left, &run);) {
             uint8_t *lanes[RAID_MEMBERS_MAX];
             window_point_lanes(window, index, run.first, lanes);
@@ -184,10 +189,10 @@ static void toggle_changes(struct window *window, unsigned index)
     }
 }
 
-static void compute_parity(struct window *window, unsigned index)
+static void compute_parity(struct window *window, unsigned index, block_mask blocks)
 {
     unsigned p_lane = window->rank->layout.data_lanes;
-    sector_mask left = blocks_touched(window_lane(window, index, p_lane)->changed);
+    sector_mask left = blocks_touched(window_lane(window, index, p_lane)->changed) & blocks;
     for (struct run run; mask_take_run(&left, &run);) {
         uint8_t *lanes[RAID_MEMBERS_MAX];
         window_point_lanes(window, index, run.first, lanes);
@@ -202,9 +207,29 @@ static void copy_pieces(struct window *window, unsigned index, const struct row_
         if (plan->padded_lanes >> lane & 1)
             memset(window_lane(window, index, lane)->data, 0, STRIP_BYTES);
     struct row_walk walk = walk_row(layout, plan->pieces, window->rows[index]);
-    while (next_fragment(&walk))
-        memcpy(window_lane(window, index, walk.fragment.lane)->data + walk.fragment.offset,
-               walk.data, walk.fragment.length);
+    while (next_fragment(&walk)) {
+        struct strip *strip = window_lane(window, index, walk.fragment.lane);
+        /* A block that stays lost enters the parity as its member holds it. */
+        sector_mask left = sectors_of_fragment(walk.fragment) & ~sectors_of_blocks(strip->lost);
+        for (struct run run; mask_take_run(&left, &run);)
+            memcpy(strip->data + run.first * SECTOR_BYTES,
+                   walk.data + (run.first * SECTOR_BYTES - walk.fragment.offset),
+                   run.count * SECTOR_BYTES);
+    }
+}
+
+/* What was read may join two writes, unless that could take wrong data to another member. */
+static block_mask blocks_to_join(struct window *window, unsigned index, unsigned column)
+{
+    const struct layout *layout = &window->rank->layout;
+    const struct strip *strip = window_strip(window, index, column);
+    if (!window->rank->has_sums)
+        return strip->valid & ~strip->unsettled;
+    for (unsigned lane = layout->data_lanes; lane < layout->data_lanes + layout->parity_lanes;
+         lane++)
+        if (strip == window_lane(window, index, lane))
+            return strip_present_blocks(strip);
+    return strip->matching;
 }
 
 /* Gives each copy the first one's memory, and leaves out members that a rebuild will serve. */
@@ -215,7 +240,7 @@ static void address_members(struct window *window, unsigned index)
     for (unsigned column = layout->columns; column-- > 0;) {
         struct strip *strip = window_strip(window, index, column);
         *strip = *window_strip(window, index, column - column % layout->copies);
-        strip->known |= sectors_of_blocks(strip->valid);
+        strip->known |= sectors_of_blocks(blocks_to_join(window, index, column));
         if (!member_is_current(window->rank, layout_member(layout, row, column), row))
             strip->changed = strip->known = 0;
     }
@@ -223,12 +248,10 @@ static void address_members(struct window *window, unsigned index)
 
 void plan_apply(struct window *window, unsigned index, const struct row_plan *plan)
 {
-    if (plan->method == ROW_MODIFY)
-        toggle_changes(window, index);
+    toggle_changes(window, index, plan);
     copy_pieces(window, index, plan);
-    if (plan->method == ROW_MODIFY)
-        toggle_changes(window, index);
-    else if (plan->method == ROW_RECONSTRUCT)
-        compute_parity(window, index);
+    toggle_changes(window, index, plan);
+    if (window->rank->layout.parity_lanes)
+        compute_parity(window, index, ~plan->modified);
     address_members(window, index);
 }

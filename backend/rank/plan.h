@@ -3,12 +3,6 @@
 
 #include "backend/rank/window.h"
 
-enum row_method {
-    ROW_PLAIN,       /* no parity */
-    ROW_MODIFY,      /* takes the old data out of the old parity, and puts the new in */
-    ROW_RECONSTRUCT, /* computes parity from all data lanes, reading what is not given */
-};
-
 /* What the pieces give to one lane of a row. */
 struct lane_cover {
     sector_mask given, changed;
@@ -27,7 +21,12 @@ struct piece_list {
 
 struct row_plan {
     struct piece_list pieces;
-    enum row_method method;
+    /*
+     * In these blocks the old data is taken out of the old parity, and the new put in. In the
+     * others, parity is computed from all data lanes, reading what is not given.
+     */
+    block_mask modified;
+    block_mask written[RAID_MEMBERS_MAX]; /* of each data lane, padding included */
     uint32_t padded_lanes;
     bool needs_redo;
 };

@@ -27,6 +27,8 @@ enum rank_task rank_due_task(const struct rank *rank)
         return RANK_TASK_RESYNC;
     if (!rank->progress.copy_stalled && rank_task_targets(rank, RANK_TASK_REPLACE))
         return RANK_TASK_REPLACE;
+    if (rank->progress.fill_wanted)
+        return RANK_TASK_FILL;
     return rank->progress.scrub_wanted ? RANK_TASK_SCRUB : RANK_TASK_NONE;
 }
 

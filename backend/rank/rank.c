@@ -84,6 +84,7 @@ void rank_destroy(struct rank *rank)
     mutex_destroy(&rank->record_lock);
     mutex_destroy(&rank->lock);
     condition_destroy(&rank->changed);
+    sum_list_free(&rank->vouched);
     free(rank->record_buffer);
     free((void *)rank->used);
     free(rank);

@@ -10,6 +10,7 @@
 
 #include "backend/device/device.h"
 #include "backend/rank/raid.h"
+#include "backend/rank/sums.h"
 
 #define NAME_BYTES 64 /* of a rank or a cache instance, with the NUL */
 
@@ -19,7 +20,7 @@ const char *rank_name(const struct rank *rank);
 /* A whole number of units. */
 uint64_t rank_size(const struct rank *rank);
 uint32_t rank_unit_bytes(const struct rank *rank);
-/* Writes in multiples of this need no read on a level without parity. */
+/* Of its members. Once the rank has sums, a write of part of a block needs a read even so. */
 unsigned rank_sector_size(const struct rank *rank);
 bool rank_has_parity(const struct rank *rank);
 bool rank_is_rotational(const struct rank *rank);
@@ -54,6 +55,35 @@ int rank_read_verified(struct rank *rank, uint64_t offset, void *data, size_t le
                        bool (*is_right)(const void *data, size_t length, void *context),
                        void *context);
 
+/*
+ * Gives the rank its keeper of sums, which is copied. Called once: after recovery and the loading
+ * of the catalog, and before rank_start(). Until then no block has a sum.
+ */
+void rank_use_sums(struct rank *rank, const struct rank_sums *sums);
+/*
+ * Has the sums of these whole blocks put(), now or by rank_use_sums(): the caller has checked them
+ * by other means, and nobody writes them meanwhile. Until rank_use_sums(), one thread at a time.
+ */
+void rank_vouch(struct rank *rank, uint64_t offset, const void *data, size_t length);
+/* Returns at once. In the background, gives a sum to each block in use from there on. */
+void rank_fill_sums(struct rank *rank, uint64_t from_offset);
+
+/*
+ * For a range in which rank_read() failed or gave a block that does not match. It blocks, keeps
+ * writers away, seeks each block in every combination of members, and repairs those that were
+ * wrong. `lost` gets a bit for each block, set where nothing is right; such a block comes as zeros,
+ * and the result is -EIO.
+ */
+int rank_read_healing(struct rank *rank, uint64_t offset, void *data, size_t length,
+                      uint64_t *lost);
+/*
+ * The same search for `count` blocks with given sums. It skips those with SUM_UNKNOWN. It claims
+ * nothing, repairs nothing and calls no callback, so a callback may call it. It reads no more than
+ * it must, and returns 1 if all is right though it met a wrong or unreadable member.
+ */
+int rank_read_searching(struct rank *rank, uint64_t offset, void *data, size_t count,
+                        const uint32_t *sums, uint64_t *lost);
+
 enum rank_piece_kind {
     /* After a crash each sector must hold its old or its new contents. */
     RANK_PIECE_PRECIOUS,
@@ -76,6 +106,9 @@ struct rank_piece {
  * into one write for each member, and `depth` (if not 0) bounds those in flight on each. A crash or
  * a failure at any point harms no byte outside the pieces, even if members die with it. Any thread
  * may call it; writes to one rank go one after another.
+ *
+ * A block that changes in part is completed from unchanged pieces or a verified read; -EIO if it is
+ * lost. After -EAGAIN from announce(), earlier rows may be written, and their sums have been put().
  */
 int rank_write(struct rank *rank, const struct rank_piece *pieces, size_t count, unsigned depth);
 
@@ -98,6 +131,7 @@ enum rank_task {
     RANK_TASK_RESYNC,
     RANK_TASK_SCRUB,
     RANK_TASK_REPLACE, /* copies members that are still in service to their successors */
+    RANK_TASK_FILL,    /* gives sums to blocks that have none */
 };
 
 #define PATH_BYTES 512 /* of a device, with the NUL */
@@ -106,6 +140,7 @@ struct member_status {
     char path[PATH_BYTES];
     enum member_state state;
     uint64_t size_bytes, read_errors, repaired_bytes;
+    uint64_t wrong_bytes; /* it gave them with no error, but they were not what was written */
     struct device_health health; /* all zeros while its device is not open */
     bool slow;                   /* it answers far later than the rank's other members */
     char successor[PATH_BYTES];  /* the device that is to replace it, or empty */
@@ -124,6 +159,7 @@ struct rank_status {
     uint64_t task_done_bytes, task_total_bytes, task_left_s;
     /* Why a rebuild or a replacement gave up, and what to do about it. Empty if none has. */
     char gave_up[REASON_BYTES];
+    /* The last scrub: when it ended, the wrong blocks that it repaired, and what is lost. */
     uint64_t scrubbed_unix_s, scrub_mismatches, scrub_unreadable_bytes;
     unsigned unrebuilt_strips; /* a rebuild or a replacement had to leave them unfilled */
     unsigned member_count;

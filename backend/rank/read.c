@@ -160,10 +160,11 @@ static void run_detour(struct job *job)
                              : rank_read_carefully(rank, read->class, read->offset, read->data,
                                                    read->length, 0);
     struct rank_counters *counters = &rank->counters;
-    counter_add(result        ? &counters->failed_reads
-                : is_diverted ? &counters->diverted_reads
-                              : &counters->degraded_reads,
-                1);
+    if (result == 0)
+        counter_add(is_diverted ? &counters->diverted_reads : &counters->degraded_reads, 1);
+    else if (!rank->has_sums ||
+             rank->failed) /* otherwise the search that follows has the last word */
+        counter_add(&counters->failed_reads, 1);
     completion_finish(&read->completion, result);
 }
 

@@ -4,7 +4,7 @@
 #include <string.h>
 
 #include "backend/rank/read.h"
-#include "backend/rank/window.h"
+#include "backend/rank/verify.h"
 #include "base/log.h"
 
 struct span {
@@ -59,7 +59,8 @@ static void correct_fragment(struct window *window, unsigned index, unsigned col
         memcpy(held, data + at, BLOCK_BYTES);
         strip->changed |= mask_of_run((fragment.offset + at) / SECTOR_BYTES, SEGMENT_SECTORS);
         counter_add(&member_at(rank, column)->repaired_bytes, BLOCK_BYTES);
-        counter_add(&rank->counters.mismatches, 1);
+        rank_note_corrected(rank, column,
+                            window_offset(window, index, fragment.lane) + fragment.offset + at);
     }
 }
 
@@ -71,6 +72,33 @@ static uint64_t first_row(const struct rank *rank, struct span span)
 static uint64_t last_row(const struct rank *rank, struct span span)
 {
     return (span.offset + span.length - 1) / layout_row_bytes(&rank->layout);
+}
+
+/*
+ * Rewrites the bad sectors that a read has met, if their sums allow. The keeper cannot be asked
+ * under `flux`, and a write may come while that is let go, so the rest of each slice is read again.
+ */
+static void mend_unreadable(struct window *window)
+{
+    struct rank *rank = window->rank;
+    block_mask any = 0;
+    for (unsigned index = 0; index < window->count; index++) {
+        for (unsigned column = 0; column < rank->layout.columns; column++) {
+            struct strip *strip = window_strip(window, index, column);
+            *strip = (struct strip){.data = strip->data,
+                                    .needed = strip->unreadable & strip->reconstructed,
+                                    .unreadable = strip->unreadable};
+            any |= strip->needed;
+        }
+    }
+    if (!any || rank->read_only || window_load_sums(window))
+        return;
+    struct verify_rules rules = {VERIFY_EVERYTHING, VERIFY_BY_GIVEN, REPAIR_UNREADABLE};
+    struct verify_counts counts = {0};
+    struct range_hold hold;
+    range_lock_take(&rank->flux, &hold, window->rows[0], window->rows[window->count - 1], true);
+    window_verify(window, rules, &counts);
+    range_lock_release(&rank->flux, &hold);
 }
 
 /* Reads the span a window at a time, visits each fragment, and writes what the visit changed. */
@@ -101,6 +129,7 @@ static int walk_span(struct rank *rank, enum io_class class, struct span span, u
             window_wait(window);
             members_flush(rank, window->written);
         }
+        mend_unreadable(window);
         span = (struct span){span.offset + part.length, span.data + part.length,
                              span.length - part.length};
     }
@@ -113,7 +142,7 @@ int rank_read_carefully(struct rank *rank, enum io_class class, uint64_t offset,
 {
     int result =
         walk_span(rank, class, (struct span){offset, data, length}, distrusted, copy_fragment);
-    if (result && !distrusted && !rank->failed)
+    if (result && !distrusted && !rank->failed && !rank->has_sums)
         log_limited(LOG_LEVEL_ERROR,
                     "rank %s: cannot read or reconstruct %zu bytes at offset %" PRIu64, rank->name,
                     length, offset);

@@ -1,8 +1,5 @@
 /* Reads that search the redundancy for data that passes a check. */
-#include <inttypes.h>
-
 #include "backend/rank/read.h"
-#include "base/log.h"
 
 struct search {
     struct rank *rank;
@@ -46,6 +43,8 @@ int rank_read_verified(struct rank *rank, uint64_t offset, void *data, size_t le
                        void *context)
 {
     int result = rank_read_and_wait(rank, offset, data, length);
+    if (result && rank->has_sums && !rank->failed)
+        counter_add(&rank->counters.failed_reads, 1);
     if (result || is_right(data, length, context))
         return result;
     if (!layout_is_redundant(&rank->layout) || length == 0)
@@ -58,13 +57,8 @@ int rank_read_verified(struct rank *rank, uint64_t offset, void *data, size_t le
     range_lock_take(&rank->claims, &claim, offset / row_bytes, (offset + length - 1) / row_bytes,
                     false);
     bool found = find_right_data(&search);
-    if (found && !rank->read_only) {
-        log_limited(LOG_LEVEL_WARNING,
-                    "rank %s: a member returned wrong data at offset %" PRIu64
-                    "; it is repaired from redundancy. Run 'rank scrub %s'",
-                    rank->name, offset, rank->name);
+    if (found && !rank->read_only)
         rank_correct(rank, offset, data, length);
-    }
     range_lock_release(&rank->claims, &claim);
     return found ? 0 : -EBADMSG;
 }

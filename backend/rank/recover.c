@@ -2,8 +2,8 @@
 #include <limits.h>
 #include <string.h>
 
-#include "backend/rank/reconcile.h"
 #include "backend/rank/stripe_log.h"
+#include "backend/rank/verify.h"
 #include "base/log.h"
 #include "base/memory.h"
 
@@ -12,15 +12,36 @@ struct replay {
     struct window *window;
     struct stripe_header header;
     uint8_t *record;
+    sector_mask named[WINDOW_STRIPS]; /* by the intent, in each of the window's strips */
 };
+
+/* The rank's sectors that an entry is about. */
+struct reach {
+    uint64_t first, end;
+};
+
+static uint64_t row_sectors(const struct layout *layout)
+{
+    return layout_row_bytes(layout) / SECTOR_BYTES;
+}
+
+static struct reach reach_of(const struct layout *layout, const struct stripe_header *header,
+                             const struct stripe_entry *entry)
+{
+    if (header->names_sectors)
+        return (struct reach){entry->sector, entry->sector + entry->sector_count};
+    uint64_t rows = header->kind == STRIPE_INTENT ? entry->row_count : 1;
+    return (struct reach){entry->row * row_sectors(layout),
+                          (entry->row + rows) * row_sectors(layout)};
+}
 
 static bool fits_rank(const struct rank *rank, const struct stripe_header *header)
 {
     const struct layout *layout = &rank->layout;
     for (uint32_t i = 0; i < header->entry_count; i++) {
         const struct stripe_entry *entry = &header->entries[i];
-        uint64_t rows = header->kind == STRIPE_INTENT ? entry->row_count : 1;
-        if (entry->row + rows > layout->rows || entry->member >= layout->columns)
+        if (reach_of(layout, header, entry).end > layout->rows * row_sectors(layout) ||
+            entry->member >= layout->columns)
             return false;
     }
     return header->kind == STRIPE_INTENT || layout->parity_lanes > 0;
@@ -34,26 +55,61 @@ static void copy_to_successors(struct window *window)
     for (unsigned index = 0; index < window->count; index++) {
         for (unsigned column = 0; column < layout->columns; column++) {
             struct strip *strip = window_strip(window, index, column);
-            strip->changed = sectors_of_blocks(strip->valid);
+            strip->changed = sectors_of_blocks(strip->valid & strip->needed);
         }
     }
     window->skips_members = true;
     window_start_writes(window, false);
 }
 
-/* With `reconcile` it first reads the rows and brings their redundancy in step. */
-static void write_window(struct window *window, bool reconcile)
+static void write_window(struct window *window)
 {
-    if (reconcile) {
-        window_start_reads(window);
-        window_finish_reads(window); /* what cannot be read cannot disagree */
-        for (unsigned index = 0; index < window->count; index++)
-            reconcile_row(window, index, false);
-    }
     window_start_writes(window, false);
-    if (reconcile && window->rank->has_successors)
+    window_reset(window, IO_CLIENT, 0);
+}
+
+/* Gives a copy the first one's named sectors. What cannot be read on any cannot disagree. */
+static void align_copy(struct replay *replay, unsigned index, unsigned column)
+{
+    struct window *window = replay->window;
+    const struct layout *layout = &replay->rank->layout;
+    struct strip *strip = window_strip(window, index, column);
+    const struct strip *first = window_strip(window, index, column - column % layout->copies);
+    block_mask blocks = strip->unreadable & strip->reconstructed;
+    sector_mask left =
+        replay->named[strip - window->strips] & sectors_of_blocks(strip->valid & first->valid);
+    for (; left; left &= left - 1) {
+        size_t skip = (size_t)mask_first(left) * SECTOR_BYTES;
+        if (memcmp(strip->data + skip, first->data + skip, SECTOR_BYTES) == 0)
+            continue;
+        memcpy(strip->data + skip, first->data + skip, SECTOR_BYTES);
+        blocks |= 1U << skip / BLOCK_BYTES;
+    }
+    uint64_t row = window->rows[index];
+    blocks &= member_held_blocks(replay->rank, layout_member(layout, row, column), row);
+    strip->changed = sectors_of_blocks(blocks);
+}
+
+/* It asks for no sums: at a start there are none yet, and rank_resume() holds `flux`. */
+static void resync_window(struct replay *replay)
+{
+    struct window *window = replay->window;
+    const struct layout *layout = &replay->rank->layout;
+    window_start_reads(window);
+    window_finish_reads(window);
+    if (layout->parity_lanes) {
+        struct verify_rules rules = {VERIFY_EVERYTHING, VERIFY_AFTER_CRASH, REPAIR_ALL};
+        window_verify(window, rules, &(struct verify_counts){0});
+    } else {
+        for (unsigned index = 0; index < window->count; index++)
+            for (unsigned column = 0; column < layout->columns; column++)
+                align_copy(replay, index, column);
+        window_start_writes(window, false);
+    }
+    if (replay->rank->has_successors)
         copy_to_successors(window);
     window_reset(window, IO_CLIENT, 0);
+    memset(replay->named, 0, sizeof replay->named);
 }
 
 static void redo_blocks(struct replay *replay)
@@ -64,7 +120,7 @@ static void redo_blocks(struct replay *replay)
         const struct stripe_entry *entry = &replay->header.entries[i];
         if (window->count == 0 || window->rows[window->count - 1] != entry->row) {
             if (window->count == window->capacity)
-                write_window(window, false);
+                write_window(window);
             window_add_row(window, entry->row);
         }
         struct strip *strip = window_strip(window, window->count - 1, entry->member);
@@ -74,23 +130,39 @@ static void redo_blocks(struct replay *replay)
         if (member_is_current(replay->rank, entry->member, entry->row))
             strip->changed |= sectors_of_blocks(entry->blocks);
     }
-    write_window(window, false);
+    write_window(window);
 }
 
-static void resync_rows(struct replay *replay)
+static void name_fragment(struct replay *replay, struct fragment fragment)
 {
     struct window *window = replay->window;
+    const struct layout *layout = &replay->rank->layout;
+    if (window->count == 0 || window->rows[window->count - 1] != fragment.row) {
+        if (window->count == window->capacity)
+            resync_window(replay);
+        window_add_row(window, fragment.row);
+    }
+    unsigned first = layout->parity_lanes ? 0 : layout_column(layout, fragment.row, fragment.lane);
+    for (unsigned i = 0; i < layout_set_columns(layout); i++) {
+        struct strip *strip = window_strip(window, window->count - 1, first + i);
+        replay->named[strip - window->strips] |= sectors_of_fragment(fragment);
+        strip->needed |= blocks_touched(sectors_of_fragment(fragment));
+    }
+}
+
+static void resync_named(struct replay *replay)
+{
+    const struct layout *layout = &replay->rank->layout;
     for (uint32_t i = 0; i < replay->header.entry_count; i++) {
-        const struct stripe_entry *entry = &replay->header.entries[i];
-        for (uint64_t row = entry->row; row < entry->row + entry->row_count; row++) {
-            if (window->count == window->capacity)
-                write_window(window, true);
-            unsigned index = window_add_row(window, row);
-            for (unsigned column = 0; column < replay->rank->layout.columns; column++)
-                window_strip(window, index, column)->needed = ALL_BLOCKS;
+        struct reach reach = reach_of(layout, &replay->header, &replay->header.entries[i]);
+        struct fragment fragment;
+        for (uint64_t at = reach.first * SECTOR_BYTES; at < reach.end * SECTOR_BYTES;
+             at += fragment.length) {
+            fragment = layout_fragment(layout, at, reach.end * SECTOR_BYTES);
+            name_fragment(replay, fragment);
         }
     }
-    write_window(window, true);
+    resync_window(replay);
 }
 
 static int replay_slot(struct replay *replay, struct stripe_slot *slot)
@@ -108,12 +180,14 @@ static int replay_slot(struct replay *replay, struct stripe_slot *slot)
         if (header->kind == STRIPE_REDO)
             redo_blocks(replay);
         else
-            resync_rows(replay);
+            resync_named(replay);
         /* Even if nothing was changed: what was read may not have been durable. */
         members_flush(rank, UINT32_MAX);
-        for (uint32_t i = 0; i < header->entry_count; i++)
-            members_note_missed(rank, header->entries[i].row,
-                                header->kind == STRIPE_INTENT ? header->entries[i].row_count : 1);
+        for (uint32_t i = 0; i < header->entry_count; i++) {
+            struct reach reach = reach_of(&rank->layout, header, &header->entries[i]);
+            uint64_t row = reach.first / row_sectors(&rank->layout);
+            members_note_missed(rank, row, divide_up(reach.end, row_sectors(&rank->layout)) - row);
+        }
     }
     return result;
 }
@@ -184,6 +258,19 @@ int rank_complete_writes(struct rank *rank)
     if (result == 0)
         log_info("rank %s: completed the writes that were cut off", rank->name);
     return result;
+}
+
+/* An earlier write's records must not outlive a later one, or they would undo it after a crash. */
+int rank_claim_rows(struct rank *rank, struct range_hold *claim, uint64_t first, uint64_t last)
+{
+    range_lock_take(&rank->claims, claim, first, last, false);
+    if (rank->failed)
+        return -EIO;
+    if (rank->read_only || !stripe_log_has_kept(rank->log, rank->number))
+        return 0;
+    range_lock_release(&rank->claims, claim);
+    range_lock_take_all(&rank->claims, claim);
+    return rank_complete_writes(rank);
 }
 
 static int recover_rank(struct rank *rank, bool log_is_damaged, struct error *error)

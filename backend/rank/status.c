@@ -109,6 +109,7 @@ void rank_get_status(struct rank *rank, struct rank_status *status)
         to->health = device_get_health(member->region.device);
         to->slow = !member->away && latency_is_slow(&member->latency);
         to->read_errors = member->read_errors;
+        to->wrong_bytes = member->wrong_bytes;
         to->repaired_bytes = member->repaired_bytes;
         if (rank->record.members[i].successor != SUCCESSOR_NONE) {
             memcpy(to->successor, successor_at(rank, i)->path, sizeof to->successor);
@@ -128,10 +129,11 @@ void rank_report(struct rank *rank, struct stats_sink *sink)
 {
     struct rank_status status;
     rank_get_status(rank, &status);
-    uint64_t lacking = 0, read_errors = 0, repaired_bytes = 0;
+    uint64_t lacking = 0, read_errors = 0, wrong_bytes = 0, repaired_bytes = 0;
     for (unsigned i = 0; i < status.member_count; i++) {
         lacking += status.members[i].state != MEMBER_OK;
         read_errors += status.members[i].read_errors;
+        wrong_bytes += status.members[i].wrong_bytes;
         repaired_bytes += status.members[i].repaired_bytes;
     }
     const struct rank_counters *counters = &rank->counters;
@@ -153,8 +155,12 @@ void rank_report(struct rank *rank, struct stats_sink *sink)
     stats_counter(sink, "reconstruct_stripes", counters->reconstructed_stripes);
     stats_counter(sink, "stripe_log_bytes", counters->logged_bytes);
     stats_counter(sink, "member_read_errors", read_errors);
+    stats_counter(sink, "member_wrong_bytes", wrong_bytes);
     stats_counter(sink, "dropped_members", counters->dropped_members);
     stats_counter(sink, "repaired_bytes", repaired_bytes);
     stats_counter(sink, "mismatched_blocks", counters->mismatches);
+    stats_counter(sink, "scrub_repaired_blocks", counters->scrub_repairs);
+    stats_counter(sink, "lost_blocks", counters->lost_blocks);
+    stats_counter(sink, "disputed_blocks", counters->disputed_blocks);
     stats_counter(sink, "rebuilt_bytes", counters->rebuilt_bytes);
 }

@@ -4,7 +4,9 @@
 #include "base/checksum.h"
 
 #define MAGIC 0x474f4c5049525453ULL /* "STRIPLOG" */
-#define VERSION 1
+#define VERSION_OF_ROWS 1
+#define VERSION_OF_SECTORS 2 /* only for intents */
+#define SECTOR_BITS 48
 #define ROW_BITS 40
 
 enum {
@@ -41,7 +43,7 @@ void stripe_record_seal(uint8_t *record, const struct stripe_header *header, uin
 {
     memset(record, 0, STRIPE_HEADER_BYTES);
     store_le64(record + AT_MAGIC, MAGIC);
-    store_le16(record + AT_VERSION, VERSION);
+    store_le16(record + AT_VERSION, header->names_sectors ? VERSION_OF_SECTORS : VERSION_OF_ROWS);
     store_le16(record + AT_KIND, header->kind);
     store_le64(record + AT_IDENTITY, identity);
     store_le64(record + AT_SERIES, header->series);
@@ -59,21 +61,30 @@ void stripe_record_seal(uint8_t *record, const struct stripe_header *header, uin
 
 bool stripe_header_decode(const uint8_t *block, uint64_t identity, struct stripe_header *header)
 {
-    if (load_le64(block + AT_MAGIC) != MAGIC || load_le16(block + AT_VERSION) != VERSION ||
+    bool names_sectors = load_le16(block + AT_VERSION) == VERSION_OF_SECTORS &&
+                         load_le16(block + AT_KIND) == STRIPE_INTENT;
+    if (load_le64(block + AT_MAGIC) != MAGIC ||
+        (load_le16(block + AT_VERSION) != VERSION_OF_ROWS && !names_sectors) ||
         load_le64(block + AT_IDENTITY) != identity ||
         load_le16(block + AT_KIND) >= STRIPE_KIND_COUNT ||
         load_le32(block + AT_ENTRY_COUNT) > STRIPE_ENTRIES_MAX)
         return false;
     header->kind = load_le16(block + AT_KIND);
+    header->names_sectors = names_sectors;
     header->series = load_le64(block + AT_SERIES);
     header->position = load_le32(block + AT_POSITION);
     header->rank_number = load_le32(block + AT_RANK);
     header->entry_count = load_le32(block + AT_ENTRY_COUNT);
     for (uint32_t i = 0; i < header->entry_count; i++) {
         uint64_t word = load_le64(block + AT_ENTRIES + i * ENTRY_BYTES);
-        header->entries[i] = (struct stripe_entry){.row = word & ((1ULL << ROW_BITS) - 1),
-                                                   .member = (uint8_t)(word >> ROW_BITS),
-                                                   .blocks = word >> 48};
+        struct stripe_entry *entry = &header->entries[i];
+        *entry = (struct stripe_entry){.blocks = word >> 48};
+        if (names_sectors) {
+            entry->sector = word & ((1ULL << SECTOR_BITS) - 1);
+        } else {
+            entry->row = word & ((1ULL << ROW_BITS) - 1);
+            entry->member = (uint8_t)(word >> ROW_BITS);
+        }
     }
     return stripe_record_bytes(header) <= STRIPE_RECORD_BYTES_MAX;
 }

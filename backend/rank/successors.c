@@ -26,7 +26,7 @@ static int add_successor(struct rank *rank, unsigned number, struct device *devi
     struct device_region region = member_at(rank, number)->region;
     region.device = device;
     successor->tracked_rows = 0;
-    successor->read_errors = successor->repaired_bytes = 0;
+    successor->read_errors = successor->wrong_bytes = successor->repaired_bytes = 0;
     member_attach(rank, successor, &region, path);
     rank_restart_tasks(rank);
     return 0;

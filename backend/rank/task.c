@@ -1,5 +1,4 @@
-/* A rank's background thread: it records dropped members, and paces rebuilds, resyncs and scrubs.
- */
+/* A rank's background thread: it records dropped members, and paces the passes. */
 #include <string.h>
 
 #include "backend/rank/pass.h"
@@ -14,12 +13,18 @@ struct pace {
     uint64_t client_bytes, saved_ns, not_before_ns;
 };
 
+static bool has_work(const struct rank *rank)
+{
+    assert_locked(&rank->lock);
+    return rank_due_task(rank) || (rank->progress.unreported && !rank->failed);
+}
+
 bool rank_is_busy(struct rank *rank)
 {
     SCOPED_LOCK(&rank->lock);
     /* Once a drop is recorded, a successor may have to be rebuilt. */
     bool hands_over = rank->has_successors && !rank->failed && members_have_unrecorded(rank);
-    return !rank->progress.stopping && (hands_over || rank_due_task(rank) != RANK_TASK_NONE);
+    return !rank->progress.stopping && (hands_over || has_work(rank));
 }
 
 /* False once the rank is stopping. */
@@ -27,7 +32,7 @@ static bool wait_for_work(struct rank *rank, const struct pace *pace)
 {
     SCOPED_LOCK(&rank->lock);
     while (!rank->progress.stopping) {
-        if (rank->failed || (!members_have_unrecorded(rank) && !rank_due_task(rank)))
+        if (rank->failed || (!members_have_unrecorded(rank) && !has_work(rank)))
             condition_wait(&rank->changed, &rank->lock);
         else if (clock_now_ns() < pace->not_before_ns)
             condition_wait_until(&rank->changed, &rank->lock, pace->not_before_ns);
@@ -95,12 +100,47 @@ static int step(struct rank *rank, enum rank_task task)
     return result;
 }
 
-/* While clients use the rank, a rebuild or a resync takes half of its time, and a scrub a fifth. */
+static bool is_gentle(enum rank_task task)
+{
+    return task == RANK_TASK_SCRUB || task == RANK_TASK_FILL;
+}
+
+/* Calls filled() if that is owed, and ends a fill that has told of its last step. */
+static int report_step(struct rank *rank)
+{
+    struct rank_progress *progress = &rank->progress;
+    enum rank_task task;
+    uint64_t end = 0;
+    {
+        SCOPED_LOCK(&rank->lock);
+        task = progress->unreported;
+        if (task == RANK_TASK_FILL)
+            end = progress->fill_row < rank->layout.rows
+                      ? progress->fill_row * layout_row_bytes(&rank->layout)
+                      : UINT64_MAX;
+    }
+    if (task == RANK_TASK_NONE)
+        return 0;
+    int result = rank->sums.filled(rank->sums.context, rank->number, end);
+    SCOPED_LOCK(&rank->lock);
+    /* A scrub that has given the keeper nothing to save need not wait for it. */
+    if (result && (task == RANK_TASK_FILL || progress->has_adopted))
+        return result;
+    progress->unreported = RANK_TASK_NONE;
+    if (end == UINT64_MAX && progress->fill_row == rank->layout.rows) {
+        progress->fill_wanted = false;
+        progress->done_bytes = progress->total_bytes = 0;
+        rank_task_changed(rank);
+    }
+    return 0;
+}
+
+/* While clients use the rank, a scrub or a fill takes a fifth of its time, and other tasks half. */
 static void yield_to_clients(struct rank *rank, enum rank_task task, struct pace *pace)
 {
     uint64_t client_bytes = rank->counters.read_bytes + rank->counters.written_bytes;
     if (client_bytes != pace->client_bytes)
-        pace->not_before_ns = clock_now_ns() + (task == RANK_TASK_SCRUB ? 4 : 1) * STEP_NS;
+        pace->not_before_ns = clock_now_ns() + (is_gentle(task) ? 4 : 1) * STEP_NS;
     pace->client_bytes = client_bytes;
 }
 
@@ -108,10 +148,15 @@ static int work(struct rank *rank, struct pace *pace)
 {
     int result = members_record_drops(rank);
     enum rank_task task = due_task(rank);
-    if (result || task == RANK_TASK_NONE)
+    /* Sums must not pile up unsaved, but that is no reason to hold up a rebuild. */
+    if (result == 0 && (task == RANK_TASK_NONE || is_gentle(task)))
+        result = report_step(rank);
+    if (result || task == RANK_TASK_NONE || due_task(rank) != task)
         return result;
     measure(rank, task);
     result = step(rank, task);
+    if (result == 0 && is_gentle(task))
+        result = report_step(rank);
     if (result || due_task(rank) != task)
         return result;
     yield_to_clients(rank, task, pace);
@@ -128,8 +173,9 @@ static void *run_tasks(void *argument)
     while (wait_for_work(rank, &pace)) {
         int result = work(rank, &pace);
         if (result && !rank->failed) {
-            log_limited(LOG_LEVEL_ERROR, "rank %s: cannot record its state: %s; trying again",
-                        rank->name, strerror(-result));
+            if (result != -EAGAIN)
+                log_limited(LOG_LEVEL_ERROR, "rank %s: cannot record its state: %s; trying again",
+                            rank->name, strerror(-result));
             pace.not_before_ns = clock_now_ns() + RETRY_NS;
         }
     }

@@ -18,7 +18,17 @@ struct strip {
     block_mask wanted; /* from the member itself */
     block_mask valid;  /* read or reconstructed */
     block_mask unreadable, reconstructed;
+    /* Set by verifying. The four of data have the meanings of slice.h. */
+    block_mask examined, unsettled; /* the same in all strips of a set */
+    block_mask matching, lost, unmarked, disputed;
+    block_mask to_repair;
 };
+
+/* The blocks that came from the member itself. */
+static inline block_mask strip_present_blocks(const struct strip *strip)
+{
+    return strip->valid & ~strip->reconstructed;
+}
 
 /* Covers strips of one column, from the row at index `first`. */
 struct window_io {
@@ -32,6 +42,7 @@ struct window {
     uint64_t rows[WINDOW_STRIPS]; /* ascending */
     struct strip strips[WINDOW_STRIPS];
     uint8_t *memory;
+    uint32_t sums[WINDOW_STRIPS * STRIP_BLOCKS]; /* of the data, row after row; see verify.h */
 
     enum io_class class;
     unsigned depth;
@@ -91,8 +102,7 @@ void window_start_writes(struct window *window, bool in_flux);
 /* window_read.c */
 
 void window_start_reads(struct window *window);
-/*
- * Waits, reconstructs the needed blocks that members could not give, and rewrites those that were
- * unreadable. -EIO if a needed block is not valid even so.
- */
+/* Waits, and reconstructs the needed blocks that members could not give. -EIO if one is lacking. */
 int window_finish_reads(struct window *window);
+/* Reads the `examined` blocks from every member that has not yet been asked, and waits. */
+void window_read_examined(struct window *window);

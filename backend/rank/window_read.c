@@ -1,10 +1,8 @@
 /* Fills a window: from the members that hold the blocks, else from redundancy. */
-#include <inttypes.h>
 #include <string.h>
 
 #include "backend/rank/stripe_log.h"
 #include "backend/rank/window.h"
-#include "base/log.h"
 
 static block_mask readable_blocks(struct window *window, unsigned index, unsigned column)
 {
@@ -22,6 +20,7 @@ static void queue_wanted(struct window *window)
             struct strip *strip = window_strip(window, index, column);
             strip->wanted = blocks_spanned(strip->wanted);
             strip->valid &= ~strip->wanted;
+            strip->reconstructed &= ~strip->wanted;
             sector_mask sectors = sectors_of_blocks(strip->wanted);
             struct run run;
             if (mask_take_run(&sectors, &run))
@@ -57,13 +56,12 @@ void window_start_reads(struct window *window)
     window_submit(window);
 }
 
-static int transfer_blocks(struct window *window, enum io_kind kind, unsigned index,
-                           unsigned column, struct run blocks)
+static int read_blocks(struct window *window, unsigned index, unsigned column, struct run blocks)
 {
     const struct layout *layout = &window->rank->layout;
     unsigned member = layout_member(layout, window->rows[index], column);
     size_t skip = blocks.first * BLOCK_BYTES;
-    return member_transfer(window->rank, member, kind,
+    return member_transfer(window->rank, member, IO_READ,
                            layout_member_offset(layout, window->rows[index], member) + skip,
                            window_strip(window, index, column)->data + skip,
                            blocks.count * BLOCK_BYTES);
@@ -74,14 +72,14 @@ static void read_carefully(struct window *window, unsigned index, unsigned colum
 {
     struct strip *strip = window_strip(window, index, column);
     struct run all = {mask_first(strip->wanted), __builtin_popcount(strip->wanted)};
-    if (transfer_blocks(window, IO_READ, index, column, all) == 0) {
+    if (read_blocks(window, index, column, all) == 0) {
         strip->valid |= strip->wanted;
         return;
     }
     for (unsigned block = all.first; block < all.first + all.count; block++) {
         if (!(readable_blocks(window, index, column) >> block & 1))
             continue;
-        if (transfer_blocks(window, IO_READ, index, column, (struct run){block, 1}) == 0)
+        if (read_blocks(window, index, column, (struct run){block, 1}) == 0)
             strip->valid |= 1U << block;
         else
             strip->unreadable |= 1U << block;
@@ -113,6 +111,15 @@ static void collect_reads(struct window *window)
         }
     }
     window->io_count = 0;
+}
+
+static void read_wanted(struct window *window)
+{
+    queue_wanted(window);
+    if (window->io_count > 0) {
+        window_submit(window);
+        collect_reads(window);
+    }
 }
 
 static block_mask blocks_lacking(struct window *window, unsigned index, unsigned first)
@@ -191,26 +198,6 @@ static void reconstruct_from_copies(struct window *window, unsigned index, unsig
     }
 }
 
-static void rewrite_unreadable(struct window *window, unsigned index, unsigned column)
-{
-    struct rank *rank = window->rank;
-    const struct strip *strip = window_strip(window, index, column);
-    block_mask blocks = strip->unreadable & strip->reconstructed;
-    if (!blocks || rank->read_only)
-        return;
-    sector_mask left = blocks;
-    for (struct run run; mask_take_run(&left, &run);)
-        if (transfer_blocks(window, IO_WRITE, index, column, run))
-            return;
-    if (member_transfer(rank, column, IO_FLUSH, 0, NULL, 0))
-        return;
-    counter_add(&member_at(rank, column)->repaired_bytes, __builtin_popcount(blocks) * BLOCK_BYTES);
-    log_limited(LOG_LEVEL_WARNING,
-                "rank %s: rewrote unreadable sectors of member %u in row %" PRIu64
-                "; replace the disk if this goes on",
-                rank->name, column, window->rows[index]);
-}
-
 static bool reconstruct_set(struct window *window, unsigned index, unsigned first)
 {
     const struct layout *layout = &window->rank->layout;
@@ -221,8 +208,6 @@ static bool reconstruct_set(struct window *window, unsigned index, unsigned firs
         reconstruct_from_parity(window, index, lacking);
     else
         reconstruct_from_copies(window, index, first);
-    for (unsigned column = first; column < first + layout_set_columns(layout); column++)
-        rewrite_unreadable(window, index, column);
     return !blocks_lacking(window, index, first);
 }
 
@@ -233,15 +218,33 @@ int window_finish_reads(struct window *window)
     for (unsigned index = 0; index < window->count; index++)
         for (unsigned first = 0; first < layout->columns; first += layout_set_columns(layout))
             want_rest_of_set(window, index, first);
-    queue_wanted(window);
-    if (window->io_count > 0) {
-        window_submit(window);
-        collect_reads(window);
-    }
+    read_wanted(window);
     int result = 0;
     for (unsigned index = 0; index < window->count; index++)
         for (unsigned first = 0; first < layout->columns; first += layout_set_columns(layout))
             if (!reconstruct_set(window, index, first))
                 result = -EIO;
     return result;
+}
+
+void window_read_examined(struct window *window)
+{
+    const struct layout *layout = &window->rank->layout;
+    window->distrusted = 0;
+    for (unsigned index = 0; index < window->count; index++) {
+        for (unsigned column = 0; column < layout->columns; column++) {
+            struct strip *strip = window_strip(window, index, column);
+            strip->wanted = strip->examined & ~strip_present_blocks(strip) & ~strip->unreadable &
+                            readable_blocks(window, index, column);
+        }
+    }
+    read_wanted(window);
+    /* A disk that died between two reads must not pass for one with bad sectors. */
+    uint32_t erring = 0;
+    for (unsigned index = 0; index < window->count; index++)
+        for (unsigned column = 0; column < layout->columns; column++)
+            if (window_strip(window, index, column)->unreadable)
+                erring |= 1U << layout_member(layout, window->rows[index], column);
+    if (erring && !window->rank->read_only)
+        members_flush(window->rank, erring);
 }

@@ -1,17 +1,19 @@
 /*
  * A write goes in rounds, each of as many rows as one intent record can name:
  *
- *   1. Claim the rows, and log them as an intent if any will be written without a redo record.
- *   2. Window by window: read, compute, log the redo record, write. The steps of three overlap.
- *   3. Flush, record the members that dropped out, and retire the records.
+ *   1. Claim the rows, and name in an intent what will be written without a redo record.
+ *   2. Window by window: read, verify, compute, announce, log, write. The steps of three overlap.
+ *   3. Flush, record the members that dropped out, retire the records, and hand over the sums.
  *
- * If a step fails the records are kept, and carried out before the rank is written again.
+ * If a step fails the records are kept, and carried out before the rank is written again. A window
+ * that is refused before it is logged only ends the round early.
  */
 #include <assert.h>
 #include <string.h>
 
-#include "backend/rank/plan.h"
+#include "backend/rank/intent.h"
 #include "backend/rank/stripe_log.h"
+#include "backend/rank/write_verify.h"
 #include "base/memory.h"
 
 _Static_assert(WINDOW_STRIPS *STRIP_BYTES <= STRIPE_PAYLOAD_BYTES_MAX &&
@@ -22,10 +24,16 @@ struct round {
     struct rank *rank;
     unsigned depth;
     struct piece_list pieces;
-    struct stripe_header rows; /* those that change, as an intent */
+    struct row_run {
+        uint64_t first, count;
+    } runs[STRIPE_ENTRIES_MAX]; /* the rows that change */
+    unsigned run_count;
+    struct stripe_header intended;
     uint64_t first_row, end_row;
     struct stripe_slot *intent, *redo;
     uint32_t unflushed; /* members */
+    struct sum_list sums;
+    int refusal; /* why a window was not written, though all before it were */
 
     /* What is still to be planned. */
     struct piece_list rest;
@@ -39,19 +47,19 @@ static uint64_t piece_end(const struct rank_piece *piece)
     return piece->offset + piece->length;
 }
 
-/* False if the intent is full. */
-static bool add_row(struct stripe_header *intent, uint64_t row)
+/* False if the round is full. */
+static bool add_row(struct round *round, uint64_t row)
 {
-    if (intent->entry_count > 0) {
-        struct stripe_entry *last = &intent->entries[intent->entry_count - 1];
-        if (last->row + last->row_count == row && last->row_count < UINT16_MAX) {
-            last->row_count++;
+    if (round->run_count > 0) {
+        struct row_run *last = &round->runs[round->run_count - 1];
+        if (last->first + last->count == row && last->count < UINT16_MAX) {
+            last->count++;
             return true;
         }
     }
-    if (intent->entry_count == STRIPE_ENTRIES_MAX)
+    if (round->run_count == ARRAY_LENGTH(round->runs))
         return false;
-    intent->entries[intent->entry_count++] = (struct stripe_entry){.row = row, .row_count = 1};
+    round->runs[round->run_count++] = (struct row_run){row, 1};
     return true;
 }
 
@@ -62,66 +70,38 @@ static bool choose_rows(struct round *round)
     struct piece_list *pieces = &round->pieces;
     while (pieces->first < pieces->end && piece_end(pieces->first) <= round->end_row * row_bytes)
         pieces->first++;
-    round->rows.entry_count = 0;
+    round->run_count = 0;
     bool has_room = true;
     for (const struct rank_piece *piece = pieces->first; piece < pieces->end && has_room; piece++) {
         if (piece->kind == RANK_PIECE_UNCHANGED || piece->length == 0)
             continue;
         uint64_t row = max_u64(round->end_row, piece->offset / row_bytes);
-        while (row * row_bytes < piece_end(piece) && (has_room = add_row(&round->rows, row)))
+        while (row * row_bytes < piece_end(piece) && (has_room = add_row(round, row)))
             round->end_row = ++row;
     }
-    round->first_row = round->rows.entries[0].row;
-    return round->rows.entry_count > 0;
+    round->first_row = round->runs[0].first;
+    return round->run_count > 0;
 }
 
-/* Calls `visit` for the changed pieces, cut to the round's rows, until it returns true. */
-static bool any_change(struct round *round,
-                       bool (*visit)(struct rank *rank, const struct rank_piece *piece))
+static void mark_written(struct round *round)
 {
-    uint64_t row_bytes = layout_row_bytes(&round->rank->layout);
+    struct rank *rank = round->rank;
+    uint64_t row_bytes = layout_row_bytes(&rank->layout);
     for (const struct rank_piece *piece = round->pieces.first; piece < round->pieces.end; piece++) {
         uint64_t offset = max_u64(piece->offset, round->first_row * row_bytes);
         uint64_t end = min_u64(piece_end(piece), round->end_row * row_bytes);
-        struct rank_piece part = {.offset = offset, .length = end - offset, .kind = piece->kind};
-        if (piece->kind != RANK_PIECE_UNCHANGED && offset < end && visit(round->rank, &part))
-            return true;
+        if (piece->kind == RANK_PIECE_UNCHANGED || offset >= end)
+            continue;
+        rank_mark_used(rank, offset, end - offset);
+        counter_add(&rank->counters.written_bytes, end - offset);
     }
-    return false;
 }
 
-static bool may_lack_redo(struct rank *rank, const struct rank_piece *piece)
+static void rewind_rows(struct round *round)
 {
-    if (!rank->layout.parity_lanes || piece->kind == RANK_PIECE_REPLAYABLE)
-        return true;
-    uint64_t unit_bytes = rank_unit_bytes(rank);
-    for (uint64_t unit = piece->offset / unit_bytes; unit * unit_bytes < piece_end(piece); unit++)
-        if (!rank_unit_is_used(rank, unit))
-            return true;
-    return false;
-}
-
-static bool mark_written(struct rank *rank, const struct rank_piece *piece)
-{
-    rank_mark_used(rank, piece->offset, piece->length);
-    counter_add(&rank->counters.written_bytes, piece->length);
-    return false;
-}
-
-static int log_intent(struct round *round)
-{
-    struct rank *rank = round->rank;
-    /* A member and its successor can fall out of step as two copies can. */
-    bool has_copies = layout_is_redundant(&rank->layout) || rank->has_successors;
-    if (!has_copies || !any_change(round, may_lack_redo))
-        return 0;
-    int result = stripe_slot_take(rank->log, STRIPE_INTENT, rank->number, STRIPE_HEADER_BYTES,
-                                  &round->intent);
-    if (result)
-        return result;
-    AUTO_FREE uint8_t *record = must_alloc_aligned(STRIPE_HEADER_BYTES);
-    counter_add(&rank->counters.logged_bytes, STRIPE_HEADER_BYTES);
-    return stripe_slot_append(rank->log, round->intent, &round->rows, record);
+    round->rest = round->pieces;
+    round->next_row = round->first_row;
+    round->next_block = 0;
 }
 
 /* Moves to the next row that a piece reaches into. False at the round's end. */
@@ -135,6 +115,37 @@ static bool seek_row(struct round *round)
         return false;
     round->next_row = max_u64(round->next_row, rest->first->offset / row_bytes);
     return round->next_row < round->end_row;
+}
+
+/* Ends the round before the first row that the intent has no room for. */
+static int prepare_intent(struct round *round)
+{
+    struct rank *rank = round->rank;
+    round->intended = (struct stripe_header){.names_sectors = true};
+    /* A member and its successor can fall out of step as two copies can. */
+    if (!layout_is_redundant(&rank->layout) && !rank->has_successors)
+        return 0;
+    for (rewind_rows(round); seek_row(round); round->next_row++) {
+        struct row_cover cover;
+        plan_cover(&rank->layout, round->rest, round->next_row, &cover);
+        if (cover.changed_blocks &&
+            !intent_add_row(&round->intended, rank, round->next_row, &cover))
+            round->end_row = round->next_row;
+    }
+    if (round->intended.entry_count == 0)
+        return 0;
+    return stripe_slot_take(rank->log, STRIPE_INTENT, rank->number, STRIPE_HEADER_BYTES,
+                            &round->intent);
+}
+
+/* As late as can be: recovery overwrites what the intent names, even if no write had begun. */
+static int log_intent(struct round *round)
+{
+    if (!round->intent || round->intent->filled)
+        return 0;
+    AUTO_FREE uint8_t *record = must_alloc_aligned(STRIPE_HEADER_BYTES);
+    counter_add(&round->rank->counters.logged_bytes, STRIPE_HEADER_BYTES);
+    return stripe_slot_append(round->rank->log, round->intent, &round->intended, record);
 }
 
 /*
@@ -254,25 +265,30 @@ static int log_redo(struct round *round, struct window *window, const struct row
 static int finish_window(struct round *round, unsigned number)
 {
     struct window *window = rank_window(round->rank, number);
-    int result = window_finish_reads(window);
-    if (result || round->rank->failed)
-        return -EIO;
+    struct row_plan *plans = round->plans[number];
+    round->refusal = write_verify_reads(window, plans);
+    if (round->refusal)
+        return 0;
     for (unsigned index = 0; index < window->count; index++)
-        plan_apply(window, index, &round->plans[number][index]);
-    result = log_redo(round, window, round->plans[number]);
+        plan_apply(window, index, &plans[index]);
+    round->refusal = write_announce(window, plans);
+    if (round->refusal)
+        return 0;
+    int result = log_intent(round);
+    if (result == 0)
+        result = log_redo(round, window, plans);
     if (result)
         return result;
     window_start_writes(window, true);
     round->unflushed |= window->written;
+    write_list_sums(window, plans, &round->sums);
     return 0;
 }
 
 static int write_windows(struct round *round)
 {
     struct rank *rank = round->rank;
-    round->rest = round->pieces;
-    round->next_row = round->first_row;
-    round->next_block = 0;
+    rewind_rows(round);
     struct range_hold use;
     range_lock_take_all(&rank->window_use, &use);
     int result = start_window(round, 0);
@@ -282,7 +298,7 @@ static int write_windows(struct round *round)
             result = start_window(round, (number + 1) % RANK_WINDOWS);
         if (result == 0)
             result = finish_window(round, number);
-        if (is_last)
+        if (is_last || round->refusal)
             break;
     }
     wait_for_windows(rank, true);
@@ -379,34 +395,26 @@ static int write_round(struct round *round)
     int result = members_record_drops(rank);
     if (result)
         return result;
-    result = log_intent(round);
+    result = prepare_intent(round);
     if (result == 0)
         result = write_windows(round);
     int settled = make_durable(round);
-    for (uint32_t i = 0; i < round->rows.entry_count; i++)
-        members_note_missed(rank, round->rows.entries[i].row, round->rows.entries[i].row_count);
+    for (const struct row_run *run = round->runs;
+         run < round->runs + round->run_count && run->first < round->end_row; run++)
+        members_note_missed(rank, run->first, min_u64(run->count, round->end_row - run->first));
     result = result ? result : settled;
-    if (result == 0 && rank->has_holes)
+    if (result == 0 && !round->refusal && rank->has_holes)
         result = review_holes(round);
     result = leave_slot(rank, &round->redo, result);
     result = leave_slot(rank, &round->intent, result);
+    bool is_put_off = result == 0 && round->refusal == -EAGAIN;
+    result = result ? result : round->refusal;
     if (result == 0)
-        any_change(round, mark_written);
+        mark_written(round);
+    if (result == 0 || is_put_off)
+        sum_list_put(&round->sums, &rank->sums, rank->number);
+    sum_list_free(&round->sums);
     return result;
-}
-
-/* An earlier write's records must not outlive this one, or they would undo it after a crash. */
-static int claim_rows(struct round *round, struct range_hold *claim)
-{
-    struct rank *rank = round->rank;
-    range_lock_take(&rank->claims, claim, round->first_row, round->end_row - 1, false);
-    if (rank->failed)
-        return -EIO;
-    if (!stripe_log_has_kept(rank->log, rank->number))
-        return 0;
-    range_lock_release(&rank->claims, claim);
-    range_lock_take_all(&rank->claims, claim);
-    return rank_complete_writes(rank);
 }
 
 int rank_write(struct rank *rank, const struct rank_piece *pieces, size_t count, unsigned depth)
@@ -419,16 +427,19 @@ int rank_write(struct rank *rank, const struct rank_piece *pieces, size_t count,
         return -EROFS;
     if (count == 0)
         return 0;
-    struct round round = {.rank = rank, .depth = depth, .pieces = {pieces, pieces + count}};
+    AUTO_FREE struct round *round = must_calloc(1, sizeof *round);
+    round->rank = rank;
+    round->depth = depth;
+    round->pieces = (struct piece_list){pieces, pieces + count};
     int result = 0;
-    while (result == 0 && choose_rows(&round)) {
+    while (result == 0 && choose_rows(round)) {
         struct range_hold claim;
-        result = claim_rows(&round, &claim);
+        result = rank_claim_rows(rank, &claim, round->first_row, round->end_row - 1);
         if (result == 0)
-            result = write_round(&round);
+            result = write_round(round);
         range_lock_release(&rank->claims, &claim);
     }
-    if (result)
+    if (result && result != -EAGAIN)
         counter_add(&rank->counters.failed_writes, 1);
     return result;
 }

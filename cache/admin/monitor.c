@@ -25,7 +25,7 @@ struct pool_figures {
 
 struct rank_figures {
     uint64_t failed, modified_bytes, destage_failures;
-    uint64_t unrebuilt_strips, mismatched_blocks, failed_reads;
+    uint64_t unrebuilt_strips, scrub_repaired_blocks, failed_reads;
 };
 
 /* The figures that matter here, under the names that `stats` gives them. */
@@ -63,7 +63,7 @@ static const struct figure figures[] = {
     FIGURE("rank", rank_figures, modified_bytes),
     FIGURE("rank", rank_figures, destage_failures),
     FIGURE("rank", rank_figures, unrebuilt_strips),
-    FIGURE("rank", rank_figures, mismatched_blocks),
+    FIGURE("rank", rank_figures, scrub_repaired_blocks),
     FIGURE("rank", rank_figures, failed_reads),
 };
 
@@ -144,7 +144,7 @@ static void observe_devices(struct tally *tally, enum condition_kind kind,
 {
     for (const struct member_status *device = devices; device < devices + count; device++)
         tally_observe(tally, kind, device->path,
-                      kind == CONDITION_DEVICE_WRONG_DATA ? device->repaired_bytes
+                      kind == CONDITION_DEVICE_WRONG_DATA ? device->wrong_bytes
                                                           : device->read_errors,
                       device->state == MEMBER_FAILED || device->health.fault > DEVICE_UNREADABLE);
 }
@@ -166,7 +166,7 @@ static void look_at_ranks(struct monitor *monitor, struct monitor_findings *find
 
         rank_get_status(pool_rank(pool, i), rank);
         tally_observe(monitor->tally, CONDITION_SCRUB_MISMATCHES, rank->name,
-                      seen->mismatched_blocks, false);
+                      seen->scrub_repaired_blocks, false);
         /* A rank that is resumed has failed reads right up to that moment. */
         tally_observe(monitor->tally, CONDITION_RANK_READS_FAILED, rank->name, seen->failed_reads,
                       seen->failed || monitor->had_failed[i]);
@@ -287,24 +287,11 @@ static void *run(void *argument)
     return NULL;
 }
 
-/* The start repairs checkpoints that a power cut left half written. No disk is to blame. */
-static void excuse_repairs(struct monitor *monitor)
-{
-    AUTO_FREE struct rank_status *rank = must_calloc(1, sizeof *rank);
-    for (unsigned i = 0; i < pool_rank_count(monitor->storage->pool); i++) {
-        rank_get_status(pool_rank(monitor->storage->pool, i), rank);
-        for (unsigned member = 0; member < rank->member_count; member++)
-            tally_observe(monitor->tally, CONDITION_DEVICE_WRONG_DATA, rank->members[member].path,
-                          rank->members[member].repaired_bytes, true);
-    }
-}
-
 struct monitor *monitor_start(struct storage *storage)
 {
     struct monitor *monitor = must_calloc(1, sizeof *monitor);
     monitor->storage = storage;
     monitor->tally = tally_create(storage);
-    excuse_repairs(monitor);
     mutex_init_long(&monitor->lock);
     condition_init(&monitor->woken);
     monitor->thread = thread_start("monitor", run, monitor);

@@ -125,17 +125,15 @@ static char *describe(enum condition_kind kind, const char *object, uint64_t cou
         return must_asprintf("%s has had %" PRIu64 " read error%s; replace it, or check it", object,
                              count, s);
     case CONDITION_DEVICE_WRONG_DATA:
-        return must_asprintf("%s held %s of wrong data, which was repaired from redundancy; "
-                             "replace it, or scrub its rank",
+        return must_asprintf("%s has returned %s of wrong data; replace it, or scrub its rank",
                              object, size_format(count).text);
     case CONDITION_STRIDE_LOG_ERRORS:
         return must_asprintf("the stride log on %s has had %" PRIu64 " bad read%s, and no data is "
                              "lost; replace the SSD, or check it",
                              object, count, s);
     case CONDITION_SCRUB_MISMATCHES:
-        return must_asprintf("a scrub of rank %s rewrote %" PRIu64 " block%s whose redundancy "
-                             "disagreed, so a disk may hold wrong data; check its disks and the "
-                             "volumes' file systems",
+        return must_asprintf("a scrub of rank %s repaired %" PRIu64
+                             " wrong block%s from redundancy; check its disks",
                              object, count, s);
     case CONDITION_RANK_READS_FAILED:
         return must_asprintf("rank %s could neither deliver nor reconstruct %" PRIu64 " read%s; "
@@ -171,16 +169,6 @@ static void add_condition(struct condition_list *list, const struct sum *sum, co
         ->error_count = sum->count;
 }
 
-/* Sectors that could not be read are repaired too, and that is no second trouble. */
-static bool is_explained(const struct sum *sum, const struct sum *sums, size_t count)
-{
-    for (size_t i = 0; sum->kind == CONDITION_DEVICE_WRONG_DATA && i < count; i++)
-        if (sums[i].kind == CONDITION_DEVICE_READ_ERRORS && sums[i].count &&
-            !strcmp(sums[i].subject, sum->subject))
-            return true;
-    return false;
-}
-
 void tally_list(struct tally *tally, struct condition_list *list)
 {
     AUTO_FREE struct sum *sums = NULL;
@@ -188,7 +176,7 @@ void tally_list(struct tally *tally, struct condition_list *list)
     char object[PATH_BYTES];
 
     for (const struct sum *sum = sums; sum < sums + count; sum++)
-        if (sum->count && !is_explained(sum, sums, count) && name_object(tally, sum, object))
+        if (sum->count && name_object(tally, sum, object))
             add_condition(list, sum, object);
 }
 
@@ -256,8 +244,7 @@ int tally_forget(struct tally *tally, const char *object, struct condition_list 
             continue;
         if (store(tally, i, &sums[i], true, error))
             return -error->code;
-        if (!is_explained(&sums[i], sums, count))
-            add_condition(ended, &sums[i], name);
+        add_condition(ended, &sums[i], name);
     }
     return 0;
 }

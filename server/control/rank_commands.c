@@ -18,10 +18,8 @@ static const char *const member_states[] = {
     [MEMBER_FAILED] = "failed",
 };
 static const char *const tasks[] = {
-    [RANK_TASK_REBUILD] = "rebuild",
-    [RANK_TASK_RESYNC] = "resync",
-    [RANK_TASK_SCRUB] = "scrub",
-    [RANK_TASK_REPLACE] = "rebuild",
+    [RANK_TASK_REBUILD] = "rebuild", [RANK_TASK_RESYNC] = "resync", [RANK_TASK_SCRUB] = "scrub",
+    [RANK_TASK_REPLACE] = "rebuild", [RANK_TASK_FILL] = "checksum",
 };
 
 void describe_members(json_t *list, const struct member_status *members, unsigned count)
@@ -36,6 +34,7 @@ void describe_members(json_t *list, const struct member_status *members, unsigne
         record_put_text(record, "state", member_states[members[i].state]);
         record_put_number(record, "size_bytes", members[i].size_bytes);
         record_put_number(record, "read_errors", members[i].read_errors);
+        record_put_number(record, "wrong_bytes", members[i].wrong_bytes);
         record_put_number(record, "repaired_bytes", members[i].repaired_bytes);
         if (has_successors)
             record_put_text(record, "successor",
