@@ -65,6 +65,7 @@ struct storage {
     struct reclaimer *reclaimer;
     struct checkpointer *checkpointer;
     struct monitor *monitor;
+    struct salvage *salvage; /* NULL unless it is served for that, and so writes nothing */
 
     struct mutex admin_lock;       /* one administrative change at a time; taken first of all */
     struct list retired_instances; /* deleted, but pins and stages may still name them */

@@ -55,6 +55,13 @@ int storage_format(const struct storage_config *config, bool force, struct error
 /* Recovers the pool. `flags` may hold POOL_OPEN_ACCEPT_JOURNAL_LOSS. `config` must outlive it. */
 int storage_open(const struct storage_config *config, unsigned flags, struct storage **storage,
                  struct error *error);
+/*
+ * Opens it read-only, from the newest state that can be read, and writes to no device. Its
+ * conditions say what is missing. Only calls that change nothing may follow.
+ */
+int storage_salvage(const struct storage_config *config, struct storage **storage,
+                    struct error *error);
+bool storage_is_salvaged(const struct storage *storage);
 /* Makes calls that wait for room or for a drain fail with -ESHUTDOWN, now and later. */
 void storage_interrupt(struct storage *storage);
 /* Every volume must be closed. Makes all data durable, and frees the storage even if that fails. */

@@ -53,7 +53,7 @@ int journal_append(struct journal *journal, enum journal_claim claim, struct jou
     uint64_t bytes = record_bytes(record->length);
 
     SCOPED_LOCK(&journal->lock);
-    if (journal->failed)
+    if (journal->failed || journal->options.read_only)
         return -EIO;
     uint64_t lap_left = journal_lap_left(journal, journal->head);
     uint64_t skipped = bytes > lap_left ? lap_left : 0; /* so that one read gets any record */

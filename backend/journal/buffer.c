@@ -35,7 +35,8 @@ enum site_match site_compare(const struct journal_site *a, const struct journal_
 
 void journal_set_site(struct journal *journal, const struct journal_site *site)
 {
-    journal->buffer.trailer->site = *site;
+    if (!journal->options.read_only)
+        journal->buffer.trailer->site = *site;
 }
 
 static char *path_of_run(const struct journal *journal, uint64_t run)

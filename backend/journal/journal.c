@@ -114,6 +114,12 @@ int journal_start(struct journal *journal, struct error *error)
     return 0;
 }
 
+void journal_start_reading(struct journal *journal)
+{
+    assert(journal->options.read_only);
+    journal->epoch_start = journal->durable = journal->client_head = journal->head;
+}
+
 int journal_release(struct journal *journal, uint64_t tail, uint64_t checkpoint)
 {
     struct journal_state state = journal_get_state(journal);

@@ -85,6 +85,8 @@ int journal_replay(struct journal *journal,
 
 /* Opens the journal for appends. Records that a crash left beyond the head never count again. */
 int journal_start(struct journal *journal, struct error *error);
+/* In place of that, for one that is read-only: journal_read() works, and appends fail. */
+void journal_start_reading(struct journal *journal);
 /* Keeps the buffer up to date while devices are replaced. After the start; one caller at a time. */
 void journal_set_site(struct journal *journal, const struct journal_site *site);
 /* Writes nothing more. `keep_buffer` leaves the runtime file for the next start. */

@@ -30,6 +30,13 @@ static bool finish_if_whole(struct journal_read *read)
 static bool copy_from_buffer(struct journal *journal, struct journal_read *read)
 {
     SCOPED_LOCK(&journal->lock);
+    /* Replay could not give the mirrors what only the buffer of a killed server has. */
+    if (journal->options.read_only && journal->left.records) {
+        memcpy((uint8_t *)read->io.data + read->position % SEGMENT_BYTES,
+               journal->left.records + read->position % journal->buffer_bytes,
+               record_bytes(read->length));
+        return true;
+    }
     if (read->position < journal->epoch_start ||
         read->position + journal->buffer_bytes < journal->head)
         return false;

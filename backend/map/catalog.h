@@ -91,6 +91,10 @@ int catalog_replay(struct catalog *catalog, const struct journal_record *record,
  * them from then on.
  */
 int catalog_start(struct catalog *catalog, struct journal *journal, struct error *error);
+/* In place of that, for a catalog that is only read. Commits then fail with -EROFS. */
+void catalog_start_reading(struct catalog *catalog);
+/* Whether checkpoints may follow the one that was loaded, but could not be read. */
+bool catalog_is_incomplete(const struct catalog *catalog);
 /* Ends the background checkpoints. */
 void catalog_stop(struct catalog *catalog);
 void catalog_destroy(struct catalog *catalog);

@@ -261,6 +261,11 @@ static int load(struct catalog *catalog, uint64_t at_least, struct error *error)
     return 0;
 }
 
+bool catalog_is_incomplete(const struct catalog *catalog)
+{
+    return catalog->is_incomplete;
+}
+
 int catalog_load(struct pool *pool, uint64_t at_least, const struct catalog_hooks *hooks,
                  struct catalog **loaded, struct error *error)
 {

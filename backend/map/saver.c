@@ -282,6 +282,12 @@ int catalog_start(struct catalog *catalog, struct journal *journal, struct error
     return 0;
 }
 
+void catalog_start_reading(struct catalog *catalog)
+{
+    mark_used_units(catalog);
+    note_spread(catalog);
+}
+
 void catalog_stop(struct catalog *catalog)
 {
     if (!catalog->has_saver)

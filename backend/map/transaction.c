@@ -57,6 +57,8 @@ static int commit_locked(struct catalog *catalog, enum journal_claim claim)
     };
     if (record.length == 0)
         return 0;
+    if (!catalog->journal)
+        return -EROFS;
     if (record.length > JOURNAL_PAYLOAD_BYTES_MAX)
         return -E2BIG;
     if (claim != JOURNAL_FOR_CLIENT && !transaction_fits(catalog))

@@ -58,7 +58,7 @@ struct pool {
     void *event_context;
     struct path_list listed; /* all paths of the configuration */
     uint8_t uuid[POOL_UUID_BYTES];
-    bool journal_is_blank, was_started, spare_left_out;
+    bool journal_is_blank, journal_was_given_up, was_started, spare_left_out;
     uint64_t checkpoint_mark;
     struct journal_area *area;
     struct stripe_log *stripe_log;

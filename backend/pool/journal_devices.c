@@ -96,8 +96,11 @@ static int judge_mirrors(struct pool *pool, bool *unrecorded, struct error *erro
 static void accept_loss(struct pool *pool)
 {
     struct topology *topology = pool->topology;
-    log_warning("the journal is given up: the pool returns to its last checkpoint, the ranks are "
-                "resynced and the stride logs start empty");
+    pool->journal_was_given_up = true;
+    if (!pool->read_only)
+        log_warning(
+            "the journal is given up: the pool returns to its last checkpoint, the ranks are "
+            "resynced and the stride logs start empty");
     topology->journal_live = false;
     for (unsigned i = 0; i < topology->rank_count; i++)
         rank_record_lose_journal(&topology->ranks[i].record,

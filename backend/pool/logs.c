@@ -178,7 +178,7 @@ void pool_get_log(struct pool *pool, const char *instance, struct log_space *spa
     SCOPED_LOCK(&pool->view_lock);
     const struct log_entry *log = topology_log(pool->topology, instance);
     *space = (struct log_space){.level = RAID_0};
-    if (!log)
+    if (!log || pool->read_only)
         return;
     space->level = log->level;
     space->identity = log->identity;

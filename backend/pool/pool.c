@@ -227,6 +227,11 @@ bool pool_journal_is_blank(const struct pool *pool)
     return pool->journal_is_blank;
 }
 
+bool pool_journal_was_given_up(const struct pool *pool)
+{
+    return pool->journal_was_given_up;
+}
+
 bool pool_was_started(const struct pool *pool)
 {
     return pool->was_started;

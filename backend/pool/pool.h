@@ -94,6 +94,8 @@ int pool_open(const struct pool_config *config, unsigned flags, struct pool **po
  * journal's loss was accepted. The caller then starts an empty journal in it.
  */
 bool pool_journal_is_blank(const struct pool *pool);
+/* It is blank because its loss was accepted. */
+bool pool_journal_was_given_up(const struct pool *pool);
 /* False only for a pool that has never been started, whose ranks hold no checkpoint yet. */
 bool pool_was_started(const struct pool *pool);
 /* As given to the last pool_close(). */

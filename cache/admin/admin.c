@@ -19,6 +19,8 @@ bool admin_commit(struct storage *storage, int *result, struct error *error)
         *result = error_set(error, ENOSPC,
                             "the ranks have no room for more metadata; delete snapshots or data, "
                             "or run `rank add`");
+    else if (code == -EROFS)
+        *result = error_set(error, EROFS, "the pool is served read-only, for salvage");
     else if (code)
         *result = error_set(error, EIO, "the journal has failed; see the server's log");
     else

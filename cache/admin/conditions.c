@@ -35,6 +35,8 @@ static const struct condition_info infos[CONDITION_KIND_COUNT] = {
     [CONDITION_STRIDE_LOG_UNUSED] = {"stride-log-unused", HEALTH_WARNING},
     [CONDITION_CACHE_MISSING] = {"cache-missing", HEALTH_WARNING},
     [CONDITION_RAM_TOO_LARGE] = {"ram-too-large", HEALTH_WARNING},
+    [CONDITION_SALVAGING] = {"salvaging", HEALTH_WARNING},
+    [CONDITION_SALVAGE_INCOMPLETE] = {"salvage-incomplete", HEALTH_CRITICAL},
     [CONDITION_DEVICE_READ_ERRORS] = {"device-read-errors", HEALTH_WARNING, .of_device = true},
     [CONDITION_DEVICE_WRONG_DATA] = {"device-wrong-data", HEALTH_WARNING, .of_device = true},
     [CONDITION_STRIDE_LOG_ERRORS] = {"stride-log-errors", HEALTH_WARNING, .of_device = true},

@@ -40,6 +40,8 @@ enum condition_kind {
     CONDITION_STRIDE_LOG_UNUSED,
     CONDITION_CACHE_MISSING,
     CONDITION_RAM_TOO_LARGE,
+    CONDITION_SALVAGING,
+    CONDITION_SALVAGE_INCOMPLETE,
 
     /* Errors, which are counted through restarts until somebody acknowledges them. */
     CONDITION_DEVICE_READ_ERRORS,

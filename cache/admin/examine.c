@@ -6,6 +6,7 @@
 #include "base/size.h"
 #include "cache/admin/admin.h"
 #include "cache/admin/monitor.h"
+#include "cache/admin/salvage.h"
 #include "cache/admin/tally.h"
 
 /* An allocation takes a whole extent, so writes can fail with less than this left. */
@@ -263,6 +264,7 @@ struct condition_list storage_list_conditions(struct storage *storage, struct he
 
     storage_get_status(storage, &exam.status);
     monitor_look(storage->monitor, &exam.findings);
+    salvage_examine(storage, &exam.list);
     examine_journal_and_spares(&exam);
     examine_ranks(&exam);
     examine_caches(&exam);

@@ -8,6 +8,7 @@
 #include "base/size.h"
 #include "cache/admin/admin.h"
 #include "cache/admin/monitor.h"
+#include "cache/admin/salvage.h"
 #include "cache/destage/batch.h"
 #include "cache/destage/checkpointer.h"
 #include "cache/destage/reclaim.h"
@@ -79,9 +80,9 @@ static int open_journal(struct storage *storage, bool read_only, struct error *e
     return pool_journal_is_blank(storage->pool) ? 0 : journal_load(storage->journal, error);
 }
 
-static int replay_record(void *context, const struct journal_record *record, struct error *error)
+static int apply_record(struct storage *storage, const struct journal_record *record,
+                        struct error *error)
 {
-    struct storage *storage = context;
     if (record->type == JOURNAL_CATALOG)
         return catalog_replay(storage->catalog, record, error);
     if (!tiers_replay(&storage->tiers, record))
@@ -89,6 +90,28 @@ static int replay_record(void *context, const struct journal_record *record, str
                          "the journal's record at position %" PRIu64 " makes no sense",
                          record->position);
     return 0;
+}
+
+static int replay_record(void *context, const struct journal_record *record, struct error *error)
+{
+    struct storage *storage = context;
+    int result = apply_record(storage, record, error);
+    if (result && storage->salvage)
+        storage->salvage->replay_failed = true;
+    return result;
+}
+
+static int load_catalog(struct storage *storage, const struct catalog_hooks *hooks,
+                        struct error *error)
+{
+    struct pool *pool = storage->pool;
+    uint64_t wanted = max_u64(journal_get_state(storage->journal).checkpoint,
+                              max_u64(pool_checkpoint_mark(pool), pool_was_started(pool)));
+    uint64_t at_least = storage->salvage ? CATALOG_SALVAGE : wanted;
+    int result = pool_format_version(pool) < POOL_FORMAT
+                     ? format1_load_catalog(pool, at_least, hooks, &storage->catalog, error)
+                     : catalog_load(pool, at_least, hooks, &storage->catalog, error);
+    return result || !storage->salvage ? result : salvage_review_maps(storage, wanted, error);
 }
 
 /* -EBADMSG means that the journal, and only that, is beyond use. */
@@ -101,12 +124,7 @@ static int recover(struct storage *storage, unsigned flags, struct error *error)
     if (pool_open(&storage->config->pool, flags, &storage->pool, error) ||
         open_journal(storage, read_only, error))
         return -error->code;
-    uint64_t at_least =
-        max_u64(journal_get_state(storage->journal).checkpoint,
-                max_u64(pool_checkpoint_mark(storage->pool), pool_was_started(storage->pool)));
-    bool is_old = pool_format_version(storage->pool) < POOL_FORMAT;
-    if ((is_old ? format1_load_catalog : catalog_load)(storage->pool, at_least, &hooks,
-                                                       &storage->catalog, error))
+    if (load_catalog(storage, &hooks, error))
         return -error->code;
     storage->store = store_create(storage->pool, storage->catalog, storage->workers);
     storage->tiers.pool = storage->pool;
@@ -120,7 +138,8 @@ static int recover(struct storage *storage, unsigned flags, struct error *error)
         journal_reset(storage->journal, saved_position);
     if (!read_only)
         caches_load(storage, false); /* the stride logs must hear of all that is replayed */
-    if (!blank && journal_replay(storage->journal, replay_record, storage, error))
+    if (!blank && journal_replay(storage->journal, replay_record, storage, error) &&
+        !salvage_keeps_replayed(storage))
         return -error->code;
     if (journal_get_state(storage->journal).head < saved_position)
         return error_set(error, EBADMSG,
@@ -130,13 +149,8 @@ static int recover(struct storage *storage, unsigned flags, struct error *error)
     return 0;
 }
 
-static int start(struct storage *storage, struct error *error)
+static void offer_volumes(struct storage *storage)
 {
-    if (journal_start(storage->journal, error) || pool_begin_run(storage->pool, error) ||
-        catalog_start(storage->catalog, storage->journal, error) ||
-        pool_start(storage->pool, error))
-        return -error->code;
-
     caches_load(storage, true);
     caches_refresh(storage);
     for (const struct catalog_volume *volume = catalog_next_volume(storage->catalog, NULL); volume;
@@ -145,7 +159,16 @@ static int start(struct storage *storage, struct error *error)
     if (storage->tiers.write_cache->modified_bytes)
         log_info("the journal holds %s of modified data",
                  size_format(storage->tiers.write_cache->modified_bytes).text);
+}
 
+static int start(struct storage *storage, struct error *error)
+{
+    if (journal_start(storage->journal, error) || pool_begin_run(storage->pool, error) ||
+        catalog_start(storage->catalog, storage->journal, error) ||
+        pool_start(storage->pool, error))
+        return -error->code;
+
+    offer_volumes(storage);
     destagers_start(&storage->tiers);
     tail_keeper_start(storage->keeper);
     storage->reclaimer = reclaimer_create(&storage->tiers);
@@ -203,6 +226,7 @@ static void destroy(struct storage *storage, bool clean)
     tail_keeper_destroy(storage->keeper);
     scheduler_destroy(storage->scheduler);
     condition_destroy(&storage->volume_closed);
+    free(storage->salvage);
     free(storage);
 }
 
@@ -245,8 +269,40 @@ int storage_open(const struct storage_config *config, unsigned flags, struct sto
     return try_to_open(config, flags | POOL_OPEN_DISCARD_JOURNAL, storage, error);
 }
 
+int storage_salvage(const struct storage_config *config, struct storage **opened,
+                    struct error *error)
+{
+    unsigned flags = POOL_OPEN_READ_ONLY | POOL_OPEN_ACCEPT_JOURNAL_LOSS;
+    struct salvage found = {0};
+
+    for (;; flags |= POOL_OPEN_DISCARD_JOURNAL) {
+        struct storage *storage = create(config);
+        storage->salvage = must_calloc(1, sizeof *storage->salvage);
+        storage->salvage->has_older_maps = found.has_older_maps;
+        int result = recover(storage, flags, error);
+        if (!result) {
+            journal_start_reading(storage->journal);
+            catalog_start_reading(storage->catalog);
+            offer_volumes(storage);
+            storage->monitor = monitor_start(storage);
+            salvage_log_findings(storage);
+            *opened = storage;
+            return 0;
+        }
+        found = *storage->salvage;
+        storage_abandon(storage);
+        if (result != -EBADMSG || flags & POOL_OPEN_DISCARD_JOURNAL)
+            return result;
+        log_warning("%s; going on without the journal", error->text);
+    }
+}
+
 int storage_close(struct storage *storage, struct error *error)
 {
+    if (storage->salvage) {
+        storage_abandon(storage);
+        return 0;
+    }
     stop_work(storage, true);
     if (journal_sync(storage->journal, journal_get_state(storage->journal).head)) {
         storage_abandon(storage);

@@ -263,7 +263,7 @@ static void *run(void *argument)
 {
     struct monitor *monitor = argument;
     struct monitor_findings findings;
-    uint64_t save_ns = 0;
+    uint64_t save_ns = monitor->storage->salvage ? UINT64_MAX : 0;
 
     SCOPED_LOCK(&monitor->lock);
     while (!monitor->stopping) {

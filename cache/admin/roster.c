@@ -94,7 +94,8 @@ void roster_refresh(struct volume *volume)
     struct volume_settings settings = settings_read(SETTINGS_OF_VOLUME, text_of, volume).volume;
 
     volume->size_bytes = volume->map->size_bytes;
-    volume->read_only = settings.read_only || volume_is_snapshot(volume);
+    volume->read_only =
+        settings.read_only || volume_is_snapshot(volume) || volume->storage->salvage;
     volume->sync_always = settings.sync_always;
     volume_note_unsaved(volume);
     volume->caching = settings.caching;

@@ -236,6 +236,6 @@ void reclaimer_destroy(struct reclaimer *reclaimer)
 
 void reclaimer_report(struct reclaimer *reclaimer, struct stats_sink *sink)
 {
-    stats_counter(sink, "reclaimed_tracks", reclaimer->moved_tracks);
-    stats_counter(sink, "no_space_errors", reclaimer->refusals);
+    stats_counter(sink, "reclaimed_tracks", reclaimer ? reclaimer->moved_tracks : 0);
+    stats_counter(sink, "no_space_errors", reclaimer ? reclaimer->refusals : 0);
 }

@@ -145,7 +145,8 @@ static int run_step(struct volume_request *request)
     case STEP_SYNC:
         return sync_journal(request);
     case STEP_SAVE:
-        return state->volume->caching != CACHING_WRITE_BACK && asks_for_durability(request)
+        return state->volume->caching != CACHING_WRITE_BACK && asks_for_durability(request) &&
+                       !state->volume->storage->salvage
                    ? save_maps_work(request)
                    : 0;
     default:

@@ -31,6 +31,13 @@ static void put_success(const struct call *call, const char *text, struct encode
     reply_put_end(reply, REPLY_OK, NULL);
 }
 
+static bool writes_to_pool(const struct command *command)
+{
+    return command->id == COMMAND_drain ||
+           (command->kind == COMMAND_CHANGES && command->id != COMMAND_client_drop &&
+            command->id != COMMAND_cache_drop);
+}
+
 bool call_run(const struct daemon *daemon, const struct command_match *match, const char *folder,
               bool as_json, struct encoder *reply)
 {
@@ -53,7 +60,11 @@ bool call_run(const struct daemon *daemon, const struct command_match *match, co
 
     call.data = json_object();
     json_t *hazards = hazards_find(&call);
-    int result = handlers[match->command->id](&call);
+    int result =
+        writes_to_pool(match->command) && storage_is_salvaged(call.storage)
+            ? error_set(&call.error, EROFS,
+                        "the pool is served read-only; restart without --salvage to change it")
+            : handlers[match->command->id](&call);
     if (json_array_size(hazards))
         hazards_tell(&call, hazards);
     json_decref(hazards);

@@ -6,7 +6,7 @@
 #include "server/config/secret.h"
 #include "server/daemon/subcommands.h"
 
-static int format_pool(struct config *config, bool force, struct error *error)
+static int format_pool(struct config *config, unsigned force, struct error *error)
 {
     const struct pool_config *pool = &config->storage.pool;
 
@@ -43,7 +43,8 @@ int format_main(int argc, char **argv)
         "  -c, --config FILE  the config file (default " CONFIG_DEFAULT_PATH ")\n"
         "      --force        destroy the pool, file system or partition table that a device "
         "holds\n",
-        "force", format_pool};
+        {"force"},
+        format_pool};
     return pool_subcommand_main(&subcommand, argc, argv);
 }
 
@@ -54,7 +55,7 @@ static void print_finding(void *context, const char *line)
     fflush(stdout);
 }
 
-static int check_pool(struct config *config, bool unused, struct error *error)
+static int check_pool(struct config *config, unsigned unused, struct error *error)
 {
     (void)unused;
     int result = storage_check(&config->storage, print_finding, NULL, error);
@@ -72,6 +73,7 @@ int check_main(int argc, char **argv)
         "nothing. Exits with 0 if they are consistent, even with a member missing.\n"
         "\n"
         "  -c, --config FILE  the config file (default " CONFIG_DEFAULT_PATH ")\n",
-        NULL, check_pool};
+        {NULL},
+        check_pool};
     return pool_subcommand_main(&subcommand, argc, argv);
 }

@@ -12,6 +12,13 @@
 #include "server/daemon/subcommands.h"
 #include "server/nbd/nbd.h"
 
+/* In the order of the switches. */
+enum serve_mode {
+    SERVE_AS_USUAL,
+    SERVE_ACCEPTING_JOURNAL_LOSS,
+    SERVE_FOR_SALVAGE,
+};
+
 struct server {
     struct daemon daemon;
     struct config *config;
@@ -87,7 +94,7 @@ static int prepare(struct server *server, struct error *error)
     return result;
 }
 
-static int recover(struct server *server, unsigned flags, struct error *error)
+static int recover(struct server *server, enum serve_mode mode, struct error *error)
 {
     struct config *config = server->config;
     struct iscsi_options iscsi = {.name_prefix = config->iscsi_prefix,
@@ -96,7 +103,10 @@ static int recover(struct server *server, unsigned flags, struct error *error)
     config->storage.pool.on_event = alerts_take_event;
     config->storage.pool.event_context = server->alerts;
     notify_supervisor("STATUS=recovering the pool");
-    int result = storage_open(&config->storage, flags, &server->daemon.storage, error);
+    unsigned flags = mode == SERVE_ACCEPTING_JOURNAL_LOSS ? POOL_OPEN_ACCEPT_JOURNAL_LOSS : 0;
+    int result = mode == SERVE_FOR_SALVAGE
+                     ? storage_salvage(&config->storage, &server->daemon.storage, error)
+                     : storage_open(&config->storage, flags, &server->daemon.storage, error);
     if (result) {
         server->daemon.storage = NULL;
         return result;
@@ -160,7 +170,7 @@ static int stop(struct server *server, struct error *error)
     return result;
 }
 
-static int serve(struct config *config, bool accept_journal_loss, struct error *error)
+static int serve(struct config *config, unsigned mode, struct error *error)
 {
     struct server server = {
         .daemon = {.config = config, .recent = recent_create(), .started_ns = clock_now_ns()},
@@ -181,7 +191,7 @@ static int serve(struct config *config, bool accept_journal_loss, struct error *
     if (!result)
         result = prepare(&server, error);
     if (!result)
-        result = recover(&server, accept_journal_loss ? POOL_OPEN_ACCEPT_JOURNAL_LOSS : 0, error);
+        result = recover(&server, (enum serve_mode)mode, error);
     if (!result)
         result = visit_ports(&server, true, error);
     if (result) {
@@ -193,14 +203,15 @@ static int serve(struct config *config, bool accept_journal_loss, struct error *
     serve_until_told(&server);
     result = stop(&server, error);
     if (!result)
-        log_info("stopped; all data is durable");
+        log_info("stopped; %s",
+                 mode == SERVE_FOR_SALVAGE ? "nothing was changed" : "all data is durable");
     return result;
 }
 
 int serve_main(int argc, char **argv)
 {
     static const struct pool_subcommand subcommand = {
-        "usage: strided serve -c FILE [--accept-journal-loss]\n"
+        "usage: strided serve -c FILE [--accept-journal-loss | --salvage]\n"
         "\n"
         "Recovers the pool and serves it in the foreground, logging to stderr. The ports open "
         "once\n"
@@ -209,7 +220,10 @@ int serve_main(int argc, char **argv)
         "\n"
         "  -c, --config FILE          the config file (default " CONFIG_DEFAULT_PATH ")\n"
         "      --accept-journal-loss  start although the journal is gone, and give up the\n"
-        "                             modified data that it held\n",
-        "accept-journal-loss", serve};
+        "                             modified data that it held\n"
+        "      --salvage              serve read-only from the newest state that can be read,\n"
+        "                             say what is missing, and write to no device\n",
+        {"accept-journal-loss", "salvage"},
+        serve};
     return pool_subcommand_main(&subcommand, argc, argv);
 }

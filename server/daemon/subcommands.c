@@ -34,7 +34,7 @@ int complain_of_option(char **argv, int returned)
     return complain_of_usage(argv[0], "unknown option %s", word);
 }
 
-static int run(const struct pool_subcommand *subcommand, const char *path, bool switched_on)
+static int run(const struct pool_subcommand *subcommand, const char *path, unsigned chosen)
 {
     struct config *config = NULL;
     struct error error;
@@ -44,7 +44,7 @@ static int run(const struct pool_subcommand *subcommand, const char *path, bool 
         log_set_level(config->log_level);
         if (!config->saves_cpu)
             patience_allow();
-        result = subcommand->run(config, switched_on, &error);
+        result = subcommand->run(config, chosen, &error);
     }
     if (result)
         log_error("%s", error.text);
@@ -57,11 +57,12 @@ int pool_subcommand_main(const struct pool_subcommand *subcommand, int argc, cha
     const struct option options[] = {
         {"config", required_argument, NULL, 'c'},
         {"help", no_argument, NULL, 'h'},
-        {subcommand->switch_name, no_argument, NULL, 's'},
+        {subcommand->switch_names[0], no_argument, NULL, 1},
+        {subcommand->switch_names[1], no_argument, NULL, 2},
         {0},
     };
     const char *path = NULL;
-    bool switched_on = false;
+    unsigned chosen = 0;
 
     for (int option; (option = getopt_long(argc, argv, ":c:h", options, NULL)) != -1;) {
         if (option == 'h') {
@@ -70,17 +71,20 @@ int pool_subcommand_main(const struct pool_subcommand *subcommand, int argc, cha
         }
         if (option == 'c')
             path = optarg;
-        else if (option == 's')
-            switched_on = true;
-        else
+        else if (option != 1 && option != 2)
             return complain_of_option(argv, option);
+        else if (chosen && chosen != (unsigned)option)
+            return complain_of_usage(argv[0], "choose one of --%s and --%s",
+                                     subcommand->switch_names[0], subcommand->switch_names[1]);
+        else
+            chosen = (unsigned)option;
     }
     if (optind < argc)
         return complain_of_usage(argv[0], "unexpected \"%s\": the config file goes after -c",
                                  argv[optind]);
     if (!path && access(CONFIG_DEFAULT_PATH, F_OK) && errno == ENOENT)
         return complain_of_usage(argv[0], "name a config file with -c FILE");
-    return run(subcommand, path ? path : CONFIG_DEFAULT_PATH, switched_on);
+    return run(subcommand, path ? path : CONFIG_DEFAULT_PATH, chosen);
 }
 
 int prepare_runtime_dir(const char *path, struct error *error)

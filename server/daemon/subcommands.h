@@ -11,11 +11,12 @@ int format_main(int argc, char **argv);
 int serve_main(int argc, char **argv);
 int check_main(int argc, char **argv);
 
-/* A subcommand that takes a config file and at most one switch. */
+/* A subcommand that takes a config file and perhaps one of its switches. */
 struct pool_subcommand {
     const char *help;
-    const char *switch_name; /* or NULL */
-    int (*run)(struct config *config, bool switched_on, struct error *error);
+    const char *switch_names[2]; /* NULL where it has fewer */
+    /* `chosen` is 0, or counts those from 1. */
+    int (*run)(struct config *config, unsigned chosen, struct error *error);
 };
 
 int pool_subcommand_main(const struct pool_subcommand *subcommand, int argc, char **argv);
