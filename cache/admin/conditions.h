@@ -91,6 +91,10 @@ struct health_condition *conditions_add(struct condition_list *list, enum condit
                                         const char *object, const char *format, ...);
 void conditions_sort(struct condition_list *list);
 
+/* Adds what is wrong with the rank's members and redundancy. */
+void examine_redundancy(struct condition_list *list, const struct rank_status *rank,
+                        uint64_t unrebuilt_strips);
+
 struct health_limits {
     unsigned nearly_full_percent;
     uint64_t machine_ram_bytes; /* 0 if it is not known */

@@ -64,8 +64,8 @@ static void examine_members(struct condition_list *list, const struct rank_statu
         examine_device(list, &rank->members[i], owner, remedy);
 }
 
-static void examine_redundancy(struct condition_list *list, const struct rank_status *rank,
-                               uint64_t unrebuilt_strips)
+void examine_redundancy(struct condition_list *list, const struct rank_status *rank,
+                        uint64_t unrebuilt_strips)
 {
     const char *name = rank->name;
     size_t count_before = list->count;

@@ -18,18 +18,21 @@
 static struct storage_bench *bench;
 
 /* Volume "v" holds pattern 2, on the ranks alone. */
-static void launch(enum raid_level level, unsigned members)
+static void launch_shape(struct storage_shape shape)
 {
-    bench = storage_bench_launch((struct storage_shape){.level = level,
-                                                        .members = members,
-                                                        .member_bytes = MEMBER_BYTES,
-                                                        .mirrored_journal = true},
-                                 test_seed());
+    shape.member_bytes = MEMBER_BYTES;
+    shape.mirrored_journal = true;
+    bench = storage_bench_launch(shape, test_seed());
     named_create(bench, "v", VOLUME_BYTES + TRACK_BYTES, NO_SETTINGS);
     assert_int_equal(named_write(bench, "v", 0, VOLUME_BYTES, 2), 0);
     storage_bench_go_cold(bench);
     bench->config.pool.watch_interval_ms = 1000;
     storage_bench_restart(bench);
+}
+
+static void launch(enum raid_level level, unsigned members)
+{
+    launch_shape((struct storage_shape){.level = level, .members = members});
 }
 
 static int finish(void **state)
@@ -373,6 +376,135 @@ static void a_cache_that_has_left_the_configuration(void **state)
     await_health();
 }
 
+static void keep_reading(void)
+{
+    for (unsigned round = 0; round < 20; round++) {
+        assert_works(bench, storage_drop_cache(bench->storage, "default", &bench->error));
+        assert_int_equal(named_compare(bench, "v", 0, MIB, 2), 0);
+        thread_sleep(NS_PER_S);
+    }
+}
+
+static void a_member_that_is_slow(void **state)
+{
+    (void)state;
+    launch(RAID_5, 3);
+    sim_disk_slow_down(bench->disks, "d1", 150 * NS_PER_MS);
+    keep_reading();
+    await_condition(CONDITION_DEVICE_SLOW, "d1", HEALTH_WARNING);
+
+    sim_disk_heal(bench->disks, "d1");
+    keep_reading();
+    await_health();
+}
+
+static void a_rebuild_under_way(void **state)
+{
+    (void)state;
+    launch(RAID_1, 2);
+    sim_disk_unplug(bench->disks, "d1");
+    await_condition(CONDITION_DEVICE_FAILED, "d1", HEALTH_WARNING);
+    sim_disk_add(bench->disks, "new", MEMBER_BYTES, 0);
+    sim_disk_slow_down(bench->disks, "new", 100 * NS_PER_MS);
+    assert_works(bench, pool_replace_member(pool(), "r0", "d1", "new", false, &bench->error));
+    await_condition(CONDITION_RANK_REBUILDING, "r0", HEALTH_WARNING);
+    sim_disk_heal(bench->disks, "new");
+    await_health();
+}
+
+/* Every known cause has a condition of its own, so no fault brings this one about. */
+static void a_degraded_rank_with_no_other_explanation(void **state)
+{
+    AUTO_FREE struct rank_status *rank = must_calloc(1, sizeof *rank);
+    AUTO_FREE_CONDITIONS struct condition_list list = {0};
+    (void)state;
+
+    *rank = (struct rank_status){.name = "r0", .state = RANK_DEGRADED, .member_count = 2};
+    examine_redundancy(&list, rank, 0);
+    rank->members[1].state = MEMBER_FAILED;
+    examine_redundancy(&list, rank, 0);
+    assert_int_equal(list.count, 2);
+    assert_int_equal(list.items[0].kind, CONDITION_RANK_DEGRADED);
+    assert_int_equal(list.items[1].kind, CONDITION_DEVICE_FAILED);
+}
+
+static void fail_second_rank(void)
+{
+    sim_disk_unplug(bench->disks, "d1");
+    await_condition(CONDITION_RANK_FAILED, "r1", HEALTH_CRITICAL);
+}
+
+static void launch_two_ranks(void)
+{
+    launch_shape((struct storage_shape){.level = RAID_JBOD, .ranks = 2});
+}
+
+static void resume_second_rank(void)
+{
+    sim_disk_heal(bench->disks, "d1");
+    assert_works(bench, pool_resume_rank(pool(), "r1", NULL, &bench->error));
+}
+
+static void no_rank_takes_a_checkpoint(void **state)
+{
+    (void)state;
+    launch_two_ranks();
+    sim_disk_stall(bench->disks, "d0");
+    assert_int_equal(named_zero(bench, "v", MIB, TRACK_BYTES, 0), 0);
+    assert_works(bench, storage_drain(bench->storage, &bench->error));
+    thread_sleep(20 * NS_PER_S); /* for the checkpoints to leave the hung rank */
+    fail_second_rank();
+    assert_int_equal(named_zero(bench, "v", 0, TRACK_BYTES, 0), 0);
+    await_condition(CONDITION_CHECKPOINT_FAILING, "pool", HEALTH_CRITICAL);
+    sim_disk_heal(bench->disks, "d0");
+    resume_second_rank();
+    await_health();
+}
+
+static void the_only_free_space_is_on_a_failed_rank(void **state)
+{
+    (void)state;
+    launch_two_ranks();
+    named_create(bench, "w", MEMBER_BYTES, NO_SETTINGS);
+    fail_second_rank();
+    assert_int_equal(named_zero(bench, "w", 0, MEMBER_BYTES, VOLUME_KEEP_SPACE), -ENOSPC);
+    await_condition(CONDITION_WRITES_REFUSED, "pool", HEALTH_WARNING);
+    resume_second_rank();
+    await_health();
+}
+
+static void a_stride_log_that_rots(void **state)
+{
+    (void)state;
+    launch(RAID_JBOD, 1);
+    assert_works(bench, storage_warm_volume(bench->storage, "v", 0, VOLUME_BYTES, &bench->error));
+    storage_bench_restart(bench);
+    assert_true(sim_disk_rot(bench->disks, "ssd", LABELS_BYTES + JOURNAL_BYTES_MIN, 16 * MIB, 100) >
+                256);
+    assert_int_equal(named_compare(bench, "v", 0, VOLUME_BYTES, 2), 0);
+    assert_true(await_condition(CONDITION_STRIDE_LOG_ERRORS, "ssd", HEALTH_WARNING) >= 256);
+    acknowledge("ssd");
+    await_health();
+}
+
+static void modified_data_that_is_given_up(void **state)
+{
+    (void)state;
+    launch(RAID_JBOD, 1);
+    uint64_t place = leave_in_journal();
+    sim_disk_poke(bench->disks, "ssd", place, "rot", 3);
+    sim_disk_poke(bench->disks, "ssd2", place, "rot", 3);
+    named_create(bench, "w", JOURNAL_BYTES_MIN, NO_SETTINGS);
+    assert_int_equal(named_write(bench, "w", 0, JOURNAL_BYTES_MIN, 4), 0);
+    assert_int_equal(await_condition(CONDITION_JOURNAL_DATA_LOST, "journal", HEALTH_CRITICAL),
+                     TRACK_BYTES);
+
+    assert_int_equal(named_write(bench, "v", VOLUME_BYTES, TRACK_BYTES, 2), 0);
+    assert_works(bench, storage_drain(bench->storage, &bench->error));
+    acknowledge("journal");
+    await_health();
+}
+
 #define TEST(name) cmocka_unit_test_teardown(name, finish)
 
 int main(void)
@@ -394,6 +526,13 @@ int main(void)
         TEST(an_only_disk_that_cannot_be_read),
         TEST(ssds_that_are_absent_at_a_start),
         TEST(a_cache_that_has_left_the_configuration),
+        cmocka_unit_test(a_degraded_rank_with_no_other_explanation),
+        TEST(a_member_that_is_slow),
+        TEST(a_rebuild_under_way),
+        TEST(no_rank_takes_a_checkpoint),
+        TEST(the_only_free_space_is_on_a_failed_rank),
+        TEST(a_stride_log_that_rots),
+        TEST(modified_data_that_is_given_up),
     };
     sim_begin(&(struct sim_options){.seed = test_seed()});
     return cmocka_run_group_tests(tests, NULL, NULL);

@@ -4,6 +4,7 @@
 #include <signal.h>
 #include <string.h>
 #include <sys/ioctl.h>
+#include <sys/resource.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
@@ -377,6 +378,25 @@ static void top_shows_rates_and_fits_any_window(void **state)
     }
 }
 
+static void wait_fails_once_a_rebuild_has_given_up(void **state)
+{
+    struct test_server *server =
+        server_launch(&(struct server_options){.raid = "raid1", .members = 2});
+    struct far_disk disk;
+    (void)state;
+
+    program_ok("qemu-io -f raw -c 'write 0 1M' %s", server->uri);
+    server_ctl_ok(server, "drain");
+    /* The new disk takes its labels, and fails at the first write beyond them. */
+    far_disk_create(&disk, 512 * MIB);
+    assert_int_equal(prlimit(disk.pid, RLIMIT_CORE, &(struct rlimit){0, 0}, NULL), 0);
+    assert_int_equal(prlimit(disk.pid, RLIMIT_FSIZE, &(struct rlimit){2 * MIB, 2 * MIB}, NULL), 0);
+    server_ctl_ok(server, "rank replace r0 d1 %s", disk.uri);
+    server_ctl_fails(server, 1, "the rebuild of rank r0 gave up", "wait");
+    server_destroy(server);
+    far_disk_destroy(&disk);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -389,6 +409,7 @@ int main(void)
         cmocka_unit_test(a_filling_pool_is_announced_once),
         cmocka_unit_test(more_ram_than_the_machine_has_is_a_warning),
         cmocka_unit_test(a_stalled_rank_shows_in_wait_top_and_the_journal),
+        cmocka_unit_test(wait_fails_once_a_rebuild_has_given_up),
         cmocka_unit_test(top_shows_rates_and_fits_any_window),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
