@@ -81,6 +81,8 @@ int storage_add_rank(struct storage *storage, const struct rank_config *config, 
 
 /* Returns once all that was written before it is durable on the ranks. */
 int storage_drain(struct storage *storage, struct error *error);
+/* Whether the space of a deleted, rolled back or shrunk volume is still being freed. */
+bool storage_is_freeing(struct storage *storage);
 
 struct storage_status {
     uint64_t size_bytes, used_bytes; /* the space for volumes */

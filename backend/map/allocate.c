@@ -1,9 +1,11 @@
 /*
- * Choosing ids. A track prefers the slot of its own number in its node's home slab, which keeps the
- * volume in order on the disks and the node small. If a snapshot holds that slot, it spills into a
- * slab that the volume fills as it goes. When no extent is left, any free slot in the pool will do.
+ * Choosing ids. A track prefers the slot of its own number in its layer's home slab, which keeps
+ * the volume in order on the disks and the node small. If a snapshot holds that slot, it spills
+ * into a slab that the volume fills as it goes. When no extent is left, any free slot in the pool
+ * will do.
  */
 #include "backend/map/change.h"
+#include "backend/map/map.h"
 
 #define NEIGHBOURS_SEARCHED 64
 #define UNMAP_NODES_AT_ONCE 16
@@ -31,15 +33,6 @@ static bool takes_tracks(const struct catalog *catalog, const struct slab *slab,
     return !rank_is_failed(space->rank) && (codec == CODEC_NONE || has_spare(space, 1));
 }
 
-static uint64_t first_free_id(const struct slab *slab)
-{
-    uint64_t busy[SLAB_WORDS];
-    for (unsigned i = 0; i < SLAB_WORDS; i++)
-        busy[i] = slab->live[i] | slab->freed[i] | slab->freed_saving[i];
-    uint64_t slot = bits_find(busy, 0, EXTENT_TRACKS, false);
-    return slot < EXTENT_TRACKS ? id_of(slab->number, slot) : TRACK_ID_NONE;
-}
-
 static struct rank_space *emptiest_rank(const struct catalog *catalog, enum codec codec)
 {
     struct rank_space *best = NULL;
@@ -60,8 +53,7 @@ static struct rank_space *emptiest_rank(const struct catalog *catalog, enum code
 static const struct slab *home_of(const struct catalog *catalog,
                                   const struct catalog_volume *volume, uint64_t extent)
 {
-    const struct node *node = node_find(volume, extent);
-    return node ? slab_find(catalog, node->home) : NULL;
+    return slab_find(catalog, map_layer(volume, extent)->home);
 }
 
 static uint32_t extent_after_neighbour(const struct catalog *catalog,
@@ -111,23 +103,26 @@ static uint32_t note_new_slab(struct catalog *catalog, const struct catalog_volu
 
 static uint64_t find_loose_id(struct catalog *catalog, enum codec codec)
 {
-    bool skipped_any = false;
-    for (uint32_t number = 0; !catalog->no_loose_slots[codec] && number < catalog->slab_capacity;
-         number++) {
-        const struct slab *slab = catalog->slabs[number];
-        uint64_t id = slab && slab->codec == codec ? first_free_id(slab) : TRACK_ID_NONE;
-        if (id != TRACK_ID_NONE && takes_tracks(catalog, slab, codec))
-            return id;
-        skipped_any |= id != TRACK_ID_NONE;
-    }
-    catalog->no_loose_slots[codec] |= !skipped_any;
+    for (unsigned rank = 0; rank < catalog->rank_count; rank++)
+        list_for_each_safe (link, &catalog->ranks[rank]->loose_slabs[codec]) {
+            const struct slab *slab = container_of(link, struct slab, loose);
+            uint64_t id = slab_first_free_id(slab);
+            if (id == TRACK_ID_NONE || !bits_count(slab->live, SLAB_WORDS))
+                list_remove(link); /* the checkpoint that frees a slot puts it back */
+            else if (takes_tracks(catalog, slab, codec))
+                return id;
+            else
+                break; /* the same goes for the whole rank */
+        }
     return TRACK_ID_NONE;
 }
 
-static bool may_take_home_slot(const struct slab *home, const struct node *node, unsigned slot)
+static bool may_take_home_slot(const struct slab *home, const struct catalog_volume *volume,
+                               uint64_t track)
 {
-    return !bits_test(home->live, slot) &&
-           (!slab_slot_waits(home, slot) || (!home->shared && !node->ids));
+    return !bits_test(home->live, slot_of(track)) &&
+           (!slab_slot_waits(home, slot_of(track)) ||
+            home->retaker == retaker_of(volume, track / EXTENT_TRACKS));
 }
 
 static uint64_t choose_id(struct catalog *catalog, struct catalog_volume *volume, uint64_t track,
@@ -139,14 +134,14 @@ static uint64_t choose_id(struct catalog *catalog, struct catalog_volume *volume
     uint32_t number;
 
     if (takes_tracks(catalog, home, codec)) {
-        if (may_take_home_slot(home, node_find(volume, extent), slot_of(track)))
+        if (may_take_home_slot(home, volume, track))
             return id_of(home->number, slot_of(track));
     } else if ((number = note_new_slab(catalog, volume, extent, codec))) {
         *flags |= MAP_REHOME;
         return id_of(number, slot_of(track));
     }
 
-    uint64_t id = takes_tracks(catalog, spill, codec) ? first_free_id(spill) : TRACK_ID_NONE;
+    uint64_t id = takes_tracks(catalog, spill, codec) ? slab_first_free_id(spill) : TRACK_ID_NONE;
     if (id == TRACK_ID_NONE && (number = note_new_slab(catalog, volume, extent, codec)))
         id = id_of(number, 0);
     if (id == TRACK_ID_NONE)
@@ -209,7 +204,8 @@ int catalog_zero_tracks(struct catalog *catalog, struct catalog_volume *volume, 
     uint32_t number;
 
     catalog_begin(catalog);
-    if (node_find(volume, extent) || !(number = note_new_slab(catalog, volume, extent, codec))) {
+    if (!layer_is_empty(map_layer(volume, extent)) ||
+        !(number = note_new_slab(catalog, volume, extent, codec))) {
         *count = 1;
         return map_new_id(catalog, volume, track, codec, 0);
     }
@@ -244,30 +240,20 @@ int catalog_assume_written(struct catalog *catalog, struct catalog_volume *volum
     return 0;
 }
 
-/* An edge inside a shared node gives the volume a node of its own. */
-static bool splits_node(const struct catalog_volume *volume, uint64_t edge)
-{
-    const struct node *node = node_find(volume, edge / EXTENT_TRACKS);
-    return slot_of(edge) && node && node->references > 1;
-}
-
 int catalog_unmap_tracks(struct catalog *catalog, struct catalog_volume *volume, uint64_t track,
                          uint64_t *count)
 {
     uint64_t end = track + *count, end_extent = divide_up(end, EXTENT_TRACKS);
 
     catalog_begin(catalog);
+    uint64_t extent = family_next_node(volume->family, track / EXTENT_TRACKS, end_extent);
+    for (unsigned i = 0; extent < end_extent && i < UNMAP_NODES_AT_ONCE; i++)
+        extent = family_next_node(volume->family, extent + 1, end_extent);
+    end = min_u64(end, extent * EXTENT_TRACKS);
+
     uint64_t first = catalog_find_difference(volume, NULL, track, end, true);
-    uint64_t extent = first / EXTENT_TRACKS;
-    for (unsigned i = 0; first < end && extent < end_extent && i < UNMAP_NODES_AT_ONCE; i++)
-        extent = node_next(volume, extent + 1, end_extent);
-    if (first < end) {
-        end = min_u64(end, extent * EXTENT_TRACKS);
-        CHANGE(&catalog->transaction, CHANGE_UNMAP, catalog_volume_number(volume), first,
-               end - first);
-        if (splits_node(volume, track) || splits_node(volume, end))
-            catalog->transaction_growth = GROWTH_SLIGHT;
-    }
+    if (first < end)
+        transaction_note_unmap(catalog, volume, first, end);
     *count = end - track;
     return catalog_commit(catalog, JOURNAL_FOR_CLIENT);
 }

@@ -4,22 +4,12 @@
  */
 #include "backend/map/change.h"
 
+#include "backend/map/map.h"
 #include "base/bytes.h"
-#include "base/memory.h"
-
-static struct catalog_volume *find_volume(const struct catalog *catalog, uint64_t number)
-{
-    return number <= UINT32_MAX ? catalog_find_volume(catalog, (uint32_t)number) : NULL;
-}
 
 static struct slab *find_slab_of(const struct catalog *catalog, uint64_t id)
 {
     return slab_find(catalog, id / EXTENT_TRACKS);
-}
-
-static uint64_t track_count(const struct catalog_volume *volume)
-{
-    return divide_up(volume->size_bytes, TRACK_BYTES);
 }
 
 static bool has_base(const struct slab *slab, uint64_t id)
@@ -27,82 +17,106 @@ static bool has_base(const struct slab *slab, uint64_t id)
     return slab->bases && slab->bases[slot_of(id)] != TRACK_ID_NONE;
 }
 
-/* True if the volume has no node there yet, and reaches as far as those tracks of the extent. */
-static bool takes_node(const struct catalog_volume *volume, uint64_t extent,
-                       const uint64_t *present)
-{
-    if (extent >= divide_up(track_count(volume), EXTENT_TRACKS) || node_find(volume, extent))
-        return false;
-    uint64_t inside = track_count(volume) - extent * EXTENT_TRACKS;
-    return bits_find(present, inside, EXTENT_TRACKS, true) == EXTENT_TRACKS;
-}
-
 static bool apply_volume(struct catalog *catalog, const struct change *change)
 {
     uint64_t number = change->numbers[0], size_bytes = change->numbers[1];
+    struct catalog_volume *volume = volume_with_map(catalog, number);
     if (number == CATALOG_POOL_VOLUME || number >= UINT32_MAX ||
-        size_bytes > VOLUME_TRACKS_MAX * TRACK_BYTES)
+        size_bytes > VOLUME_TRACKS_MAX * TRACK_BYTES || (volume && catalog->maps.is_loading))
         return false;
 
-    struct catalog_volume *volume = find_volume(catalog, number);
     if (!volume) {
-        volume = must_calloc(1, sizeof *volume);
+        volume = volume_create(catalog, (uint32_t)number);
         volume->created_unix_s = change->numbers[2];
         store_le64(volume->uuid, change->numbers[3]);
         store_le64(volume->uuid + 8, change->numbers[4]);
-        table_insert(&catalog->volumes, &volume->by_number, number);
-        catalog->next_volume_number = (uint32_t)max_u64(catalog->next_volume_number, number + 1);
+    } else if (size_bytes < volume->size_bytes ||
+               (size_bytes > volume->size_bytes && volume->has_overhang)) {
+        map_clear(catalog, volume, divide_up(min_u64(size_bytes, volume->size_bytes), TRACK_BYTES),
+                  VOLUME_TRACKS_MAX);
+        map_set_overhang(catalog, volume, false);
     }
-    free(volume->name);
-    volume->name = must_strdup(change->texts[0]);
+    volume_set_name(catalog, volume, change->texts[0]);
     volume->size_bytes = size_bytes;
-    map_clear(catalog, volume, track_count(volume), VOLUME_TRACKS_MAX);
+    if (volume->version)
+        version_assign(catalog, volume->version, volume); /* the name says if it is a snapshot */
+    else if (!catalog->maps.is_loading)
+        map_create(catalog, volume);
+    return true;
+}
+
+static bool apply_shrink(struct catalog *catalog, const struct change *change)
+{
+    struct catalog_volume *volume = volume_with_map(catalog, change->numbers[0]);
+    if (!volume || change->numbers[1] > volume->size_bytes)
+        return false;
+    volume->size_bytes = change->numbers[1];
+    map_set_overhang(catalog, volume, true);
     return true;
 }
 
 static bool apply_property(struct catalog *catalog, const struct change *change)
 {
-    struct catalog_volume *volume = find_volume(catalog, change->numbers[0]);
-    const char *key = change->texts[0], *value = change->texts[1];
+    uint64_t number = change->numbers[0];
+    struct catalog_volume *volume =
+        number <= UINT32_MAX ? catalog_find_volume(catalog, (uint32_t)number) : NULL;
+    if (volume)
+        volume_set_property(catalog, volume, change->texts[0], change->texts[1]);
+    return volume != NULL;
+}
+
+static bool apply_drop(struct catalog *catalog, const struct change *change)
+{
+    struct catalog_volume *volume = volume_with_map(catalog, change->numbers[0]);
     if (!volume)
         return false;
-
-    for (size_t i = 0; i < volume->property_count; i++)
-        if (!strcmp(volume->properties[i].key, key)) {
-            free(volume->properties[i].key);
-            free(volume->properties[i].value);
-            volume->properties[i] = volume->properties[--volume->property_count];
-            break;
-        }
-    if (*value) {
-        volume->properties = must_realloc(volume->properties, volume->property_count + 1,
-                                          sizeof *volume->properties);
-        volume->properties[volume->property_count++] =
-            (struct property){must_strdup(key), must_strdup(value)};
-    }
+    map_drop(catalog, volume);
+    map_create(catalog, volume);
     return true;
+}
+
+static bool apply_sweep(struct catalog *catalog, const struct change *change)
+{
+    uint64_t end = change->numbers[0];
+    if (list_is_empty(&catalog->maps.dropped) || end > VOLUME_EXTENTS_MAX ||
+        (end && end <= catalog->maps.swept_until))
+        return false;
+    sweep_until(catalog, end ? end : EXTENTS_END);
+    return true;
+}
+
+/* There is nothing to sweep after a DROP. Format 1 had none, and used the ids again at once. */
+static void free_map_at_once(struct catalog *catalog, struct catalog_volume *volume)
+{
+    const struct list *last = catalog->maps.dropped.previous;
+    map_drop(catalog, volume);
+    if (catalog->maps.dropped.previous != last)
+        while (!list_is_empty(&catalog->maps.dropped))
+            sweep_until(catalog, EXTENTS_END);
 }
 
 static bool apply_copy(struct catalog *catalog, const struct change *change)
 {
-    struct catalog_volume *volume = find_volume(catalog, change->numbers[0]);
-    const struct catalog_volume *source = find_volume(catalog, change->numbers[1]);
-    if (!volume || !source || volume == source || volume->size_bytes < source->size_bytes)
+    struct catalog_volume *volume = volume_with_map(catalog, change->numbers[0]);
+    struct catalog_volume *source = volume_with_map(catalog, change->numbers[1]);
+    if (!volume || !source || volume == source || volume->size_bytes < source->size_bytes ||
+        source->family->count == VERSIONS_MAX)
         return false;
 
-    map_clear(catalog, volume, 0, VOLUME_TRACKS_MAX);
-    nodes_for_each (extent, source)
-        map_share_node(catalog, volume, extent, node_at(source, extent));
+    free_map_at_once(catalog, volume);
+    map_copy(catalog, volume, source);
+    if (source->has_overhang && volume->size_bytes > source->size_bytes)
+        map_clear(catalog, volume, volume_track_count(source), volume_track_count(volume));
     return true;
 }
 
 static bool apply_delete(struct catalog *catalog, const struct change *change)
 {
-    struct catalog_volume *volume = find_volume(catalog, change->numbers[0]);
-    if (!volume || change->numbers[0] == CATALOG_POOL_VOLUME)
+    struct catalog_volume *volume = volume_with_map(catalog, change->numbers[0]);
+    if (!volume)
         return false;
-    map_clear(catalog, volume, 0, VOLUME_TRACKS_MAX);
-    catalog_free_volume(catalog, volume);
+    free_map_at_once(catalog, volume);
+    volume_destroy(catalog, volume);
     return true;
 }
 
@@ -116,18 +130,17 @@ static bool apply_slab(struct catalog *catalog, const struct change *change)
     const struct rank_space *space = catalog->ranks[rank];
     if (codec == CODEC_NONE && (home >= space->extent_count || bits_test(space->taken, home)))
         return false;
-    slab_create(catalog, (uint32_t)number, (unsigned)rank, (enum codec)codec, home)->shared =
-        change->numbers[4];
+    slab_create(catalog, (uint32_t)number, (unsigned)rank, (enum codec)codec, home);
     return true;
 }
 
 static bool apply_map(struct catalog *catalog, const struct change *change)
 {
-    struct catalog_volume *volume = find_volume(catalog, change->numbers[0]);
+    struct catalog_volume *volume = volume_with_map(catalog, change->numbers[0]);
     uint64_t track = change->numbers[1], id = change->numbers[2], flags = change->numbers[3];
     const struct slab *slab = find_slab_of(catalog, id);
-    if (!volume || track >= track_count(volume) || !slab || flags > (MAP_INHERIT | MAP_REHOME) ||
-        (flags & MAP_INHERIT && (bits_test(slab->live, slot_of(id)) || has_base(slab, id))))
+    if (!volume || track >= volume_track_count(volume) || !slab ||
+        flags > (MAP_INHERIT | MAP_REHOME) || bits_test(slab->live, slot_of(id)))
         return false;
 
     uint64_t old_id = catalog_find_track(volume, track);
@@ -139,24 +152,35 @@ static bool apply_map(struct catalog *catalog, const struct change *change)
 
 static bool apply_fill(struct catalog *catalog, const struct change *change)
 {
-    struct catalog_volume *volume = find_volume(catalog, change->numbers[0]);
+    struct catalog_volume *volume = volume_with_map(catalog, change->numbers[0]);
     uint64_t extent = change->numbers[1];
     const struct slab *slab = slab_find(catalog, change->numbers[2]);
-    if (!volume || !slab || !takes_node(volume, extent, &change->numbers[3]))
+    const uint64_t *slots = &change->numbers[3];
+    if (!volume || !slab || extent >= divide_up(volume_track_count(volume), EXTENT_TRACKS) ||
+        !layer_is_empty(map_layer(volume, extent)))
         return false;
+    uint64_t inside = volume_track_count(volume) - extent * EXTENT_TRACKS;
+    if (bits_find(slots, inside, EXTENT_TRACKS, true) != EXTENT_TRACKS)
+        return false;
+    for (unsigned i = 0; i < SLAB_WORDS; i++)
+        if (slots[i] & slab->live[i])
+            return false;
 
-    bits_for_each (slot, &change->numbers[3], EXTENT_TRACKS)
-        map_set(catalog, volume, extent * EXTENT_TRACKS + slot, id_of(slab->number, slot), false);
+    map_fill(catalog, volume, extent, slab->number, slots);
     return true;
 }
 
 static bool apply_unmap(struct catalog *catalog, const struct change *change)
 {
-    struct catalog_volume *volume = find_volume(catalog, change->numbers[0]);
+    struct catalog_volume *volume = volume_with_map(catalog, change->numbers[0]);
     uint64_t track = change->numbers[1], count = change->numbers[2];
-    if (!volume || track > track_count(volume) || count > track_count(volume) - track)
+    if (!volume || track > VOLUME_TRACKS_MAX || count > VOLUME_TRACKS_MAX - track)
         return false;
     map_clear(catalog, volume, track, track + count);
+    if (track + count == VOLUME_TRACKS_MAX && track >= volume_track_count(volume))
+        map_set_overhang(catalog, volume, false);
+    else if (track >= volume_track_count(volume))
+        volume->cut_until = track + count;
     return true;
 }
 
@@ -188,20 +212,10 @@ static bool apply_packed(struct catalog *catalog, const struct change *change)
                                  (uint16_t)(stored_bytes - 1)};
     if (stored_bytes && !packed_occupy(catalog, slab, &place))
         return false;
+    uint64_t old_bytes = slab_stored_bytes(slab, slot_of(id));
     id_set_written(catalog, id, stored_bytes > 0);
     slab->places[slot_of(id)] = place;
-    return true;
-}
-
-static bool apply_share(struct catalog *catalog, const struct change *change)
-{
-    struct catalog_volume *volume = find_volume(catalog, change->numbers[0]);
-    const struct catalog_volume *source = find_volume(catalog, change->numbers[2]);
-    uint64_t extent = change->numbers[1];
-    struct node *node = source ? node_find(source, extent) : NULL;
-    if (!volume || !node || !takes_node(volume, extent, node->present))
-        return false;
-    map_share_node(catalog, volume, extent, node);
+    map_note_repacked(catalog, id, old_bytes);
     return true;
 }
 
@@ -225,17 +239,34 @@ static bool apply_base(struct catalog *catalog, const struct change *change)
 static bool apply_memo(struct catalog *catalog, const struct change *change)
 {
     return catalog->journal ||
-           catalog->hooks.apply_memo(catalog->hooks.context, change->memo, change->numbers[0]);
+           catalog->hooks.apply_memo(catalog->hooks.context, change->body, change->numbers[0]);
 }
 
-static bool (*const appliers[CHANGE_TYPE_END])(struct catalog *, const struct change *) = {
-    [CHANGE_VOLUME] = apply_volume,   [CHANGE_PROPERTY] = apply_property,
-    [CHANGE_COPY] = apply_copy,       [CHANGE_DELETE] = apply_delete,
-    [CHANGE_SLAB] = apply_slab,       [CHANGE_MAP] = apply_map,
-    [CHANGE_FILL] = apply_fill,       [CHANGE_UNMAP] = apply_unmap,
-    [CHANGE_WRITTEN] = apply_written, [CHANGE_PACKED] = apply_packed,
-    [CHANGE_SHARE] = apply_share,     [CHANGE_BASE] = apply_base,
-    [CHANGE_MEMO] = apply_memo,
+static const struct {
+    bool (*apply)(struct catalog *, const struct change *);
+    bool inside_image, outside_image;
+} appliers[CHANGE_TYPE_END] = {
+    [CHANGE_VOLUME] = {apply_volume, true, true},
+    [CHANGE_PROPERTY] = {apply_property, true, true},
+    [CHANGE_COPY] = {apply_copy, false, true},
+    [CHANGE_DELETE] = {apply_delete, false, true},
+    [CHANGE_SLAB] = {apply_slab, true, true},
+    [CHANGE_MAP] = {apply_map, false, true},
+    [CHANGE_FILL] = {apply_fill, false, true},
+    [CHANGE_UNMAP] = {apply_unmap, false, true},
+    [CHANGE_WRITTEN] = {apply_written, false, true},
+    [CHANGE_PACKED] = {apply_packed, false, true},
+    [CHANGE_BASE] = {apply_base, true, false},
+    [CHANGE_MEMO] = {apply_memo, true, true},
+    [CHANGE_DROP] = {apply_drop, false, true},
+    [CHANGE_SWEEP] = {apply_sweep, false, true},
+    [CHANGE_SHRINK] = {apply_shrink, false, true},
+    [CHANGE_IMAGE] = {image_load_change, false, true},
+    [CHANGE_FAMILY] = {image_load_change, true, false},
+    [CHANGE_DROPPED] = {image_load_change, true, false},
+    [CHANGE_CONTENTS] = {image_load_change, true, false},
+    [CHANGE_NODE] = {image_load_change, true, false},
+    [CHANGE_IMAGE_END] = {image_load_change, true, false},
 };
 
 bool changes_apply(struct catalog *catalog, const void *changes, size_t length)
@@ -245,14 +276,12 @@ bool changes_apply(struct catalog *catalog, const void *changes, size_t length)
     struct change change;
 
     while (change_decode(&decoder, &change)) {
-        if (!appliers[change.type](catalog, &change))
+        bool is_in_place = catalog->maps.is_loading ? appliers[change.type].inside_image
+                                                    : appliers[change.type].outside_image;
+        if (!is_in_place || !appliers[change.type].apply(catalog, &change))
             return false;
-        if (!catalog->journal) {
-            /* A checkpoint follows recovery, before anything can use what is freed here. */
-            slabs_begin_saving(catalog);
-            slabs_finish_saving(catalog);
-        }
+        if (!catalog->journal)
+            slabs_free_at_once(catalog);
     }
-    catalog->image_bytes += length;
     return !decoder.failed;
 }

@@ -16,17 +16,11 @@ struct catalog *catalog_create(struct pool *pool, const struct catalog_hooks *ho
     mutex_init_long(&catalog->saving_lock);
     mutex_init(&catalog->saved_lock);
     condition_init(&catalog->requested);
-    list_init(&catalog->freeing_slabs);
     catalog->copiers = workers_create("checkpoint", POOL_RANKS_MAX); /* each may hang on a rank */
     catalog->room = room_create(catalog);
     catalog->chain = chain_create(catalog);
-    catalog->lowest_free_slab = 1;
-    catalog->next_volume_number = CATALOG_POOL_VOLUME + 1;
     catalog->unsaved_from = catalog->saved.unsaved = UINT64_MAX;
-
-    struct catalog_volume *holder = must_calloc(1, sizeof *holder);
-    table_init(&catalog->volumes);
-    table_insert(&catalog->volumes, &holder->by_number, CATALOG_POOL_VOLUME);
+    volumes_init(catalog);
     catalog_add_ranks(catalog);
     return catalog;
 }
@@ -50,21 +44,9 @@ void catalog_destroy(struct catalog *catalog)
     chain_destroy(catalog->chain);
     room_destroy(catalog->room);
     encoder_free(&catalog->unwritten);
-    for (struct catalog_volume *volume = catalog_next_volume(catalog, NULL), *next; volume;
-         volume = next) {
-        next = catalog_next_volume(catalog, volume);
-        catalog_free_volume(catalog, volume);
-    }
-    catalog_free_volume(catalog, catalog_find_volume(catalog, CATALOG_POOL_VOLUME));
-    table_destroy(&catalog->volumes);
-    for (uint32_t number = 0; number < catalog->slab_capacity; number++)
-        if (catalog->slabs[number])
-            slab_free(catalog->slabs[number]);
+    volumes_destroy(catalog);
     for (unsigned rank = 0; rank < catalog->rank_count; rank++)
         space_destroy(catalog->ranks[rank]);
-    free(catalog->slabs);
-    free(catalog->packed_freed.runs);
-    free(catalog->packed_freed_saving.runs);
     encoder_free(&catalog->transaction);
     encoder_free(&catalog->unsaved);
     condition_destroy(&catalog->requested);

@@ -1,12 +1,13 @@
 /*
  * The catalog: volumes, their maps from tracks to track ids, and the place of each id on a rank.
  *
- *     volume --> node (16 MiB of it) --> id --> slab (256 ids) --> extent, or packed places
+ *     volume --> version in a family --> node (16 MiB of the whole family) --> id
+ *     id --> slab (256 ids) --> extent, or packed places
  *
- * Nodes and ids are shared by reference count. A volume may write to an id only while it is the
- * sole holder of both, in the last checkpoint too. The state changes only by small records
- * (change.h), which go to the journal first and to a checkpoint on the ranks later. Reference
- * counts and free space are never stored: they follow from applying the records.
+ * A volume, its snapshots and their clones share one set of nodes (family.h). A volume may write to
+ * an id only while it is the sole holder, in the last checkpoint too. The state changes only by
+ * small records (change.h), which go to the journal first and to a checkpoint on the ranks later.
+ * Accounts and free space are never stored: they follow from applying the records.
  *
  * Readers take a lock of their own thread's, and a writer takes them all. Neither is recursive.
  */
@@ -15,6 +16,7 @@
 #include "backend/journal/journal.h"
 #include "backend/pool/pool.h"
 #include "base/codec.h"
+#include "base/list.h"
 #include "base/table.h"
 
 #define EXTENT_TRACKS 256U
@@ -46,10 +48,13 @@ struct catalog_volume {
     uint64_t size_bytes, created_unix_s;
     struct property *properties;
     size_t property_count;
+    bool has_overhang; /* a shrink has left tracks past its end */
 
-    struct node ***leaves; /* by extent number, in two levels */
-    size_t leaf_count;
+    struct family *family;
+    struct version *version;
     uint32_t spill_slab; /* a hint: where tracks go that cannot have their own place */
+    uint64_t cut_until;  /* a hint: those before this track are gone */
+    struct list overhanging;
 };
 
 static inline uint32_t catalog_volume_number(const struct catalog_volume *volume)
@@ -177,7 +182,7 @@ unsigned catalog_rank_of(const struct catalog *catalog, uint64_t id);
 /* The plain, written track at that offset of the rank, or TRACK_ID_NONE. */
 uint64_t catalog_track_at(const struct catalog *catalog, unsigned rank, uint64_t offset);
 
-/* Whether the 4 KiB at that offset may belong to a written track, plain or packed. */
+/* Whether the 4 KiB at that offset belong to a live, written track, plain or packed. */
 bool catalog_block_is_used(const struct catalog *catalog, unsigned rank, uint64_t offset);
 
 /*
@@ -207,7 +212,11 @@ void catalog_begin(struct catalog *catalog);
 int catalog_commit(struct catalog *catalog, enum journal_claim claim);
 
 uint32_t catalog_new_volume_number(struct catalog *catalog);
-/* Creates the volume, or changes its name and size. A smaller size unmaps the tracks beyond it. */
+/*
+ * Creates the volume, or changes its name and size. A shrink, a copy over a map and a deletion
+ * leave the freeing to catalog_free_maps_slice(). See that through before a volume grows again, or
+ * the rest is done here, under the lock.
+ */
 void catalog_note_volume(struct catalog *catalog, uint32_t number, const char *name,
                          uint64_t size_bytes);
 /* An empty value removes the property. */
@@ -226,6 +235,13 @@ void catalog_note_memo(struct catalog *catalog, const void *memo, size_t length)
 void catalog_note_written(struct catalog *catalog, uint64_t id);
 /* A live packed track is now at `place`, or is all zeros if that has no stored bytes. */
 void catalog_note_packed(struct catalog *catalog, uint64_t id, const struct track_place *place);
+
+/* Freeing what deletions, rollbacks and shrinks have left. These take the locks themselves. */
+
+/* False in a catalog that is only read. */
+bool catalog_has_maps_to_free(struct catalog *catalog);
+/* Does a millisecond's worth or so, and may sleep for less. It fails as a change of a map does. */
+int catalog_free_maps_slice(struct catalog *catalog);
 
 /*
  * Space for packed tracks. A destage may need a whole track's room, so that much is reserved before
@@ -276,10 +292,14 @@ struct catalog_usage {
     uint64_t mapped_bytes, used_bytes, exclusive_bytes, packed_bytes;
 };
 
-/* The caller keeps the volume from being deleted. */
+/*
+ * The caller keeps the volume from being deleted. A track that is exclusive may still be the base
+ * of another, until that is destaged.
+ */
 struct catalog_usage catalog_get_usage(struct catalog *catalog,
                                        const struct catalog_volume *volume);
 
-/* Counts every reference and all free space afresh. -EBADMSG names the first that is wrong. */
+/* Counts the accounts, the live ids and all free space afresh. -EBADMSG names the first that is
+ * wrong. */
 int catalog_verify(struct catalog *catalog, struct error *error);
 void catalog_report(struct catalog *catalog, struct stats_sink *sink);

@@ -6,12 +6,19 @@
 
 static const struct {
     uint8_t numbers, texts;
+    bool has_body;
 } shapes[CHANGE_TYPE_END] = {
-    [CHANGE_VOLUME] = {5, 1}, [CHANGE_PROPERTY] = {1, 2}, [CHANGE_COPY] = {2, 0},
-    [CHANGE_DELETE] = {1, 0}, [CHANGE_SLAB] = {5, 0},     [CHANGE_MAP] = {4, 0},
-    [CHANGE_FILL] = {7, 0},   [CHANGE_UNMAP] = {3, 0},    [CHANGE_WRITTEN] = {5, 0},
-    [CHANGE_PACKED] = {5, 0}, [CHANGE_SHARE] = {3, 0},    [CHANGE_BASE] = {2, 0},
-    [CHANGE_MEMO] = {1, 0},
+    [CHANGE_VOLUME] = {5, 1, false},  [CHANGE_PROPERTY] = {1, 2, false},
+    [CHANGE_COPY] = {2, 0, false},    [CHANGE_DELETE] = {1, 0, false},
+    [CHANGE_SLAB] = {5, 0, false},    [CHANGE_MAP] = {4, 0, false},
+    [CHANGE_FILL] = {7, 0, false},    [CHANGE_UNMAP] = {3, 0, false},
+    [CHANGE_WRITTEN] = {5, 0, false}, [CHANGE_PACKED] = {5, 0, false},
+    [CHANGE_SHARE] = {3, 0, false},   [CHANGE_BASE] = {2, 0, false},
+    [CHANGE_MEMO] = {1, 0, true},     [CHANGE_DROP] = {1, 0, false},
+    [CHANGE_SWEEP] = {1, 0, false},   [CHANGE_SHRINK] = {2, 0, false},
+    [CHANGE_IMAGE] = {0, 0, false},   [CHANGE_FAMILY] = {2, 0, true},
+    [CHANGE_DROPPED] = {3, 0, false}, [CHANGE_CONTENTS] = {2, 0, true},
+    [CHANGE_NODE] = {3, 0, true},     [CHANGE_IMAGE_END] = {0, 0, false},
 };
 
 void change_encode(struct encoder *encoder, const struct change *change)
@@ -38,8 +45,8 @@ bool change_decode(struct decoder *decoder, struct change *change)
         change->numbers[i] = decode_varint(decoder);
     for (unsigned i = 0; i < shapes[type].texts; i++)
         change->texts[i] = decode_text(decoder);
-    if (type == CHANGE_MEMO)
-        change->memo = decode_in_place(decoder, change->numbers[0]);
+    if (shapes[type].has_body)
+        change->body = decode_in_place(decoder, change->numbers[0]);
     return !decoder->failed;
 }
 
@@ -59,6 +66,14 @@ void change_encode_property(struct encoder *encoder, uint32_t number, const char
                             const char *value)
 {
     change_encode(encoder, &(struct change){CHANGE_PROPERTY, {number}, {key, value}, NULL});
+}
+
+void change_encode_with_body(struct encoder *encoder, enum change_type type, uint64_t second,
+                             uint64_t third, const struct encoder *body)
+{
+    assert(shapes[type].has_body);
+    CHANGE(encoder, type, body->length, second, third);
+    encode_bytes(encoder, body->data, body->length);
 }
 
 void change_encode_memo(struct encoder *encoder, const void *memo, size_t length)

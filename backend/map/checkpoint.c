@@ -52,8 +52,8 @@ static int publish(struct catalog *catalog, struct stamp stamp)
     int result = chain_commit(catalog->chain);
     if (result)
         return result;
-    catalog_write_lock(catalog);
     slabs_finish_saving(catalog);
+    catalog_write_lock(catalog);
     room_settle(catalog->room);
     mutex_lock(&catalog->saved_lock);
     assert(stamp.sequence > catalog->saved.sequence);

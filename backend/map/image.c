@@ -1,159 +1,169 @@
-/* The whole catalog as a run of ordinary changes, which begins each chain of checkpoints. */
+/* Making an image: the volumes at once, and then slabs and nodes a few at a time (capture.h). */
 #include "backend/map/image.h"
 
+#include <assert.h>
+
+#include "backend/map/capture.h"
 #include "backend/map/change.h"
 #include "base/memory.h"
 
-/* A shared node is spelled out for the first volume that has it, and named for the others. */
-struct seen_node {
-    struct table_entry by_address;
-    uint32_t volume;
-};
+/* With the bytes of a piece, this bounds the time under the lock. */
+#define OBJECTS_AT_ONCE 512
 
-static void encode_properties(struct encoder *image, const struct catalog_volume *volume)
+static void encode_properties(struct catalog *catalog, const struct catalog_volume *volume)
 {
     for (size_t i = 0; i < volume->property_count; i++)
-        change_encode_property(image, catalog_volume_number(volume), volume->properties[i].key,
-                               volume->properties[i].value);
+        change_encode_property(capture_room(catalog, IMAGE_VOLUMES), catalog_volume_number(volume),
+                               volume->properties[i].key, volume->properties[i].value);
 }
 
-static void encode_node(struct encoder *image, uint32_t volume, uint64_t extent,
-                        const struct node *node)
+static void encode_family(struct catalog *catalog, const struct family *family)
 {
-    uint64_t at_home[SLAB_WORDS] = {0};
-    bits_for_each (slot, node->present, EXTENT_TRACKS)
-        if (node_id(node, slot) == id_of(node->home, slot))
-            bits_set(at_home, slot);
-    if (bits_count(at_home, SLAB_WORDS))
-        CHANGE(image, CHANGE_FILL, volume, extent, node->home, at_home[0], at_home[1], at_home[2],
-               at_home[3]);
-    if (node->ids)
-        bits_for_each (slot, node->present, EXTENT_TRACKS)
-            if (!bits_test(at_home, slot))
-                CHANGE(image, CHANGE_MAP, volume, extent * EXTENT_TRACKS + slot, node->ids[slot],
-                       0);
-}
+    struct encoder *body = &catalog->maps.image.body;
 
-static void encode_volume(struct encoder *image, const struct catalog_volume *volume,
-                          struct table *seen_nodes)
-{
-    uint32_t number = catalog_volume_number(volume);
-
-    change_encode_volume(image, number, volume);
-    encode_properties(image, volume);
-    nodes_for_each (extent, volume) {
-        const struct node *node = node_at(volume, extent);
-        struct table_entry *entry = table_find(seen_nodes, (uintptr_t)node);
-        if (entry) {
-            CHANGE(image, CHANGE_SHARE, number, extent,
-                   container_of(entry, struct seen_node, by_address)->volume);
+    body->length = 0;
+    for (uint32_t index = 0; index < family->count; index++) {
+        const struct catalog_volume *volume = family->versions[index]->volume;
+        family->versions[index]->image_index = index;
+        encode_varint(body,
+                      volume ? 2ULL * catalog_volume_number(volume) + volume->has_overhang : 0);
+        if (!volume)
             continue;
-        }
-        encode_node(image, number, extent, node);
-        if (node->references > 1) {
-            struct seen_node *seen = must_calloc(1, sizeof *seen);
-            seen->volume = number;
-            table_insert(seen_nodes, &seen->by_address, (uintptr_t)node);
-        }
+        change_encode_volume(capture_room(catalog, IMAGE_VOLUMES), catalog_volume_number(volume),
+                             volume);
+        encode_properties(catalog, volume);
     }
-}
-
-static void encode_volumes(struct encoder *image, const struct catalog *catalog)
-{
-    struct table seen_nodes;
-    table_init(&seen_nodes);
-    encode_properties(image, catalog_find_volume(catalog, CATALOG_POOL_VOLUME));
-    for (const struct catalog_volume *volume = catalog_next_volume(catalog, NULL); volume;
-         volume = catalog_next_volume(catalog, volume))
-        encode_volume(image, volume, &seen_nodes);
-
-    for (struct table_entry *entry = table_next(&seen_nodes, NULL), *next; entry; entry = next) {
-        next = table_next(&seen_nodes, entry);
-        free(container_of(entry, struct seen_node, by_address));
-    }
-    table_destroy(&seen_nodes);
-}
-
-static void encode_slab(struct encoder *image, const struct slab *slab)
-{
-    CHANGE(image, CHANGE_SLAB, slab->number, slab->rank, slab->codec, slab->home, slab->shared);
-}
-
-static void encode_bases(struct encoder *image, const struct slab *slab)
-{
-    for (unsigned slot = 0; slab->bases && slot < EXTENT_TRACKS; slot++)
-        if (slab->bases[slot] != TRACK_ID_NONE)
-            CHANGE(image, CHANGE_BASE, id_of(slab->number, slot), slab->bases[slot]);
-}
-
-static void encode_contents(struct encoder *image, const struct slab *slab)
-{
-    if (!slab->places) {
-        CHANGE(image, CHANGE_WRITTEN, slab->number, slab->written[0], slab->written[1],
-               slab->written[2], slab->written[3]);
-        return;
-    }
-    bits_for_each (slot, slab->written, EXTENT_TRACKS) {
-        const struct packed_place *place = &slab->places[slot];
-        CHANGE(image, CHANGE_PACKED, id_of(slab->number, slot), place->stored_bytes_less_one + 1U,
-               place->extent, place->segment, place->checksum);
-    }
-}
-
-static void encode_each_slab(struct encoder *image, const struct catalog *catalog,
-                             void (*encode)(struct encoder *, const struct slab *))
-{
-    for (uint32_t number = 0; number < catalog->slab_capacity; number++)
-        if (catalog->slabs[number] && bits_count(catalog->slabs[number]->live, SLAB_WORDS))
-            encode(image, catalog->slabs[number]);
-}
-
-static void encode_memos(struct encoder *image, const struct catalog_hooks *hooks)
-{
-    struct encoder memo = {0};
-    for (uint64_t cursor = 0;
-         hooks->encode_memo && hooks->encode_memo(hooks->context, &cursor, &memo); memo.length = 0)
-        change_encode_memo(image, memo.data, memo.length);
-    encoder_free(&memo);
-}
-
-void image_encode(const struct catalog *catalog, struct encoder *image)
-{
-    assert_still(catalog);
-    encode_each_slab(image, catalog, encode_slab);
-    encode_volumes(image, catalog);
-    encode_each_slab(image, catalog, encode_bases); /* some ids live only as a base */
-    encode_each_slab(image, catalog, encode_contents);
-    encode_memos(image, &catalog->hooks);
+    change_encode_with_body(capture_room(catalog, IMAGE_VOLUMES), CHANGE_FAMILY,
+                            family_number(family), 0, body);
 }
 
 void image_begin(struct catalog *catalog)
 {
-    image_encode(catalog, &catalog->image);
-    catalog->image_bytes = catalog->measured_bytes = catalog->image.length;
+    struct maps *maps = &catalog->maps;
+    struct image_progress *image = &maps->image;
+
+    assert_still(catalog);
+    assert(!image->is_open && !maps->is_loading);
+    image->is_open = true;
+    image->stamp++;
+    image->part = IMAGE_VOLUMES;
+    image->next_slab = 0;
+    image->next_family = maps->families.next;
+    image->next_extent = image->next_memo = 0;
+
+    CHANGE(capture_room(catalog, IMAGE_VOLUMES), CHANGE_IMAGE, 0);
+    encode_properties(catalog, catalog_find_volume(catalog, CATALOG_POOL_VOLUME));
+    list_for_each (link, &maps->families)
+        encode_family(catalog, container_of(link, struct family, link));
+    list_for_each (link, &maps->dropped) {
+        const struct version *version = container_of(link, struct version, dropped);
+        CHANGE(capture_room(catalog, IMAGE_VOLUMES), CHANGE_DROPPED, family_number(version->family),
+               version_index(version), link == maps->dropped.next ? maps->swept_until : 0);
+    }
+    CHANGE(capture_room(catalog, IMAGE_TAIL), CHANGE_IMAGE_END, 0);
+}
+
+/* These three take one step, and are false if there was none left. */
+
+static bool capture_next_slab(struct catalog *catalog)
+{
+    struct image_progress *image = &catalog->maps.image;
+    if (image->next_slab >= catalog->slab_capacity)
+        return false;
+    struct slab *slab = catalog->slabs[image->next_slab++];
+    if (slab)
+        capture_slab(catalog, slab);
+    return true;
+}
+
+static bool capture_next_node(struct catalog *catalog)
+{
+    struct image_progress *image = &catalog->maps.image;
+    if (image->next_family == &catalog->maps.families)
+        return false;
+
+    struct family *family = container_of(image->next_family, struct family, link);
+    uint64_t extent = family_next_node(family, image->next_extent, EXTENTS_END);
+    if (extent == EXTENTS_END) {
+        image->next_family = family->link.next;
+        image->next_extent = 0;
+        return true;
+    }
+    struct view view = view_of(catalog, family, extent);
+    capture_node(catalog, &view);
+    image->next_extent = extent + 1;
+    return true;
+}
+
+static bool capture_next_memo(struct catalog *catalog)
+{
+    struct image_progress *image = &catalog->maps.image;
+    const struct catalog_hooks *hooks = &catalog->hooks;
+
+    image->body.length = 0;
+    if (!hooks->encode_memo || !hooks->encode_memo(hooks->context, &image->next_memo, &image->body))
+        return false;
+    change_encode_memo(capture_room(catalog, IMAGE_MEMOS), image->body.data, image->body.length);
+    return true;
+}
+
+static bool (*const steps[IMAGE_PARTS])(struct catalog *) = {
+    [IMAGE_SLABS] = capture_next_slab,
+    [IMAGE_NODES] = capture_next_node,
+    [IMAGE_MEMOS] = capture_next_memo,
+};
+
+static void free_piece(struct image_piece *piece)
+{
+    encoder_free(&piece->changes);
+    free(piece);
+}
+
+/* The caller frees what this returns. NULL does not mean that the image is complete. */
+static struct image_piece *take_piece(struct catalog *catalog)
+{
+    SCOPED_LOCK(&catalog->changing_lock);
+    struct image_progress *image = &catalog->maps.image;
+    struct list *pieces = &image->pieces[image->part];
+    bool has_more = steps[image->part] != NULL;
+
+    /* A second piece means that the first is full. */
+    for (unsigned i = 0; has_more && i < OBJECTS_AT_ONCE && pieces->next == pieces->previous; i++)
+        has_more = steps[image->part](catalog);
+    struct list *link = list_pop(pieces);
+    if (!has_more && list_is_empty(pieces))
+        image->part++;
+    return link ? container_of(link, struct image_piece, link) : NULL;
 }
 
 bool image_next(struct catalog *catalog, struct encoder *slice)
 {
-    SCOPED_LOCK(&catalog->changing_lock);
-    struct decoder rest = {catalog->image.data, catalog->image.length, false};
-    struct change change;
-    decode_in_place(&rest, catalog->image_given);
-    const uint8_t *start = rest.data;
-    size_t left = rest.left;
+    size_t start = slice->length;
 
-    while (left - rest.left < IMAGE_SLICE_BYTES && change_decode(&rest, &change))
-        continue;
-    encode_bytes(slice, start, left - rest.left);
-    catalog->image_given += left - rest.left;
-    return left > 0;
+    /* Only this thread changes the two fields that it reads with no lock. */
+    assert(catalog->maps.image.is_open);
+    while (catalog->maps.image.part < IMAGE_PARTS && slice->length - start < IMAGE_SLICE_BYTES) {
+        struct image_piece *piece = take_piece(catalog);
+        if (piece) {
+            encode_bytes(slice, piece->changes.data, piece->changes.length);
+            free_piece(piece);
+        }
+        catalog_give_way(catalog);
+    }
+    return slice->length > start;
 }
 
 void image_end(struct catalog *catalog)
 {
     SCOPED_LOCK(&catalog->changing_lock);
-    encoder_free(&catalog->image);
-    catalog->image_given = 0;
+    struct image_progress *image = &catalog->maps.image;
+
+    for (unsigned part = 0; part < IMAGE_PARTS; part++)
+        for (struct list *link; (link = list_pop(&image->pieces[part]));)
+            free_piece(container_of(link, struct image_piece, link));
+    encoder_free(&image->body);
+    image->next_family = NULL;
+    image->is_open = false;
 }
 
 uint64_t image_bytes_max(const struct catalog *catalog)

@@ -14,9 +14,9 @@
 /* Fixes the moment that the image shows. Needs `changing_lock`. */
 void image_begin(struct catalog *catalog);
 /*
- * Appends the next slice: about IMAGE_SLICE_BYTES, but more if much has changed since the last
- * call. False, appending nothing, after the last. Takes `changing_lock` itself, for a moment.
- * The memos come last, and may be newer than the rest.
+ * Appends the next slice: about IMAGE_SLICE_BYTES, but more if a node that thousands of
+ * volumes have changed is in it. False, appending nothing, after the last. Takes `changing_lock`
+ * itself, for a moment. The memos come last, and may be newer than the rest.
  */
 bool image_next(struct catalog *catalog, struct encoder *slice);
 /* Also abandons an image that is not complete. Takes `changing_lock` itself. */

@@ -239,6 +239,7 @@ static int load(struct catalog *catalog, uint64_t at_least, struct error *error)
     catalog->saved.sequence = chain->stamp.sequence;
     catalog->saved.position = chain->stamp.position;
     catalog->is_incomplete = loaded < chain->chunks.count || loader->may_lack_end;
+    loader->is_inconsistent |= loaded >= chain->image_chunks && catalog->maps.is_loading;
     if (salvages && !loader->is_inconsistent)
         return loaded >= chain->image_chunks
                    ? 0

@@ -1,6 +1,9 @@
 /* The catalog's lock: a reader takes one that belongs to its thread, and a writer takes all. */
 #include "backend/map/internal.h"
 
+/* A mutex goes to whoever asks next, and a thread that was woken needs this long to ask. */
+#define GIVE_WAY_NS 30000
+
 void catalog_read_lock(struct catalog *catalog)
 {
     rwlock_lock_shared(catalog_own_lock(catalog));
@@ -35,6 +38,12 @@ void catalog_write_unlock(struct catalog *catalog)
 {
     catalog_admit_readers(catalog);
     mutex_unlock(&catalog->changing_lock);
+}
+
+void catalog_give_way(const struct catalog *catalog)
+{
+    if (catalog->journal)
+        thread_sleep(GIVE_WAY_NS);
 }
 
 void catalog_check_readable(const struct catalog *catalog, const char *file, int line)

@@ -1,227 +1,458 @@
-/* Volume maps: nodes that are shared until one holder changes them. */
+/* Looking into a node, and editing its layers and entries. */
+#include "backend/map/node.h"
+
 #include <assert.h>
 #include <string.h>
 
-#include "backend/map/internal.h"
+#include "backend/map/capture.h"
 #include "base/memory.h"
 
-uint64_t node_next(const struct catalog_volume *volume, uint64_t extent, uint64_t end)
+static const struct layer no_layer;
+
+struct view view_of(const struct catalog *catalog, struct family *family, uint64_t extent)
 {
-    while (extent < end && extent / LEAF_NODES < volume->leaf_count) {
-        if (!volume->leaves[extent / LEAF_NODES])
-            extent = round_down(extent, LEAF_NODES) + LEAF_NODES;
-        else if (node_find(volume, extent))
-            return extent;
+    struct view view = {family, family_node(family, extent), extent, NO_VERSION};
+    if (extent < catalog->maps.swept_until) {
+        const struct version *first =
+            container_of(catalog->maps.dropped.next, struct version, dropped);
+        if (first->family == family)
+            view.swept = version_index(first);
+    }
+    return view;
+}
+
+static uint32_t layer_index(const struct family *family, const struct node *node, uint32_t at)
+{
+    return family->indexes[node->layers[at].handle];
+}
+
+/* How many layers begin at the version or before it. */
+static uint32_t layers_until(const struct family *family, const struct node *node, uint32_t index)
+{
+    uint32_t low = 0, high = node->layer_count;
+    while (low < high) {
+        uint32_t middle = (low + high) / 2;
+        if (layer_index(family, node, middle) <= index)
+            low = middle + 1;
         else
-            extent++;
+            high = middle;
     }
-    return end;
+    return low;
 }
 
-static struct node **link_of(struct catalog_volume *volume, uint64_t extent)
+const struct layer *node_layer(const struct family *family, const struct node *node, uint32_t index)
 {
-    size_t leaf = extent / LEAF_NODES;
-    if (leaf >= volume->leaf_count) {
-        volume->leaves = must_realloc(volume->leaves, leaf + 1, sizeof *volume->leaves);
-        memset(volume->leaves + volume->leaf_count, 0,
-               (leaf + 1 - volume->leaf_count) * sizeof *volume->leaves);
-        volume->leaf_count = leaf + 1;
+    uint32_t count = node ? layers_until(family, node, index) : 0;
+    return count ? &node->layers[count - 1] : &no_layer;
+}
+
+static struct group *group_of(const struct node *node, unsigned slot)
+{
+    return node->groups ? node->groups[slot / GROUP_SLOTS] : NULL;
+}
+
+static uint32_t entry_index(const struct family *family, uint64_t entry)
+{
+    return family->indexes[entry_handle(entry)];
+}
+
+/* How many of the group's entries are of earlier slots, or of this one up to the version. */
+static uint32_t entries_until(const struct family *family, const struct group *group, unsigned slot,
+                              uint32_t index)
+{
+    uint32_t low = 0, high = group ? group->count : 0;
+    while (low < high) {
+        uint32_t middle = (low + high) / 2;
+        uint64_t entry = group->entries[middle];
+        if (entry_slot(entry) == slot ? entry_index(family, entry) <= index
+                                      : entry_slot(entry) < slot)
+            low = middle + 1;
+        else
+            high = middle;
     }
-    if (!volume->leaves[leaf])
-        volume->leaves[leaf] = must_calloc(LEAF_NODES, sizeof **volume->leaves);
-    return &volume->leaves[leaf][extent % LEAF_NODES];
+    return low;
 }
 
-static void node_free(struct node *node)
+static bool is_of_slot(const struct group *group, uint32_t at, unsigned slot)
 {
-    free(node->ids);
-    free(node);
+    return group && at < group->count && entry_slot(group->entries[at]) == slot;
 }
 
-static void mark_shared(struct catalog *catalog, uint64_t id)
+/* What holds for the slot just before entry `at`. */
+static uint64_t id_before(const struct group *group, uint32_t at, unsigned slot)
 {
-    catalog->slabs[slab_number_of(id)]->shared = true;
+    return is_of_slot(group, at - 1, slot) ? entry_id(group->entries[at - 1]) : TRACK_ID_NONE;
 }
 
-static struct node *make_private(struct catalog *catalog, struct node **link)
+uint64_t node_id(const struct family *family, const struct node *node, uint32_t index,
+                 unsigned slot)
 {
-    struct node *shared = *link;
-    assert(shared->references > 0);
-    if (shared->references == 1)
-        return shared;
+    const struct layer *layer = node_layer(family, node, index);
+    if (!node || !bits_test(layer->present, slot))
+        return TRACK_ID_NONE;
+    const struct group *group = group_of(node, slot);
+    uint64_t id = id_before(group, entries_until(family, group, slot, index), slot);
+    return id != TRACK_ID_NONE ? id : id_of(layer->home, slot);
+}
 
-    struct node *node = must_calloc(1, sizeof *node);
-    *node = *shared;
-    node->references = 1;
-    shared->references--;
-    if (shared->ids) {
-        node->ids = must_calloc(EXTENT_TRACKS, sizeof *node->ids);
-        memcpy(node->ids, shared->ids, EXTENT_TRACKS * sizeof *node->ids);
+struct column column_begin(const struct view *view, unsigned slot)
+{
+    const struct group *group = group_of(view->node, slot);
+    struct column column = {.view = view, .slot = slot};
+    if (group) {
+        column.entry =
+            group->entries + (slot ? entries_until(view->family, group, slot - 1, NO_VERSION) : 0);
+        column.entries_end = group->entries + group->count;
     }
+    return column;
+}
+
+static uint32_t next_layer_index(const struct column *column)
+{
+    const struct view *view = column->view;
+    return column->layers_passed < view->node->layer_count
+               ? layer_index(view->family, view->node, column->layers_passed)
+               : view->family->count;
+}
+
+static uint32_t next_entry_index(const struct column *column)
+{
+    return column->entry != column->entries_end && entry_slot(*column->entry) == column->slot
+               ? entry_index(column->view->family, *column->entry)
+               : column->view->family->count;
+}
+
+bool column_next(struct column *column)
+{
+    while (column->to < column->view->family->count) {
+        column->from = column->to;
+        column->layers_passed += next_layer_index(column) == column->from;
+        if (next_entry_index(column) == column->from)
+            column->entry_id = entry_id(*column->entry++);
+        column->to = (uint32_t)min_u64(next_layer_index(column), next_entry_index(column));
+
+        const struct layer *layer = column->layers_passed
+                                        ? &column->view->node->layers[column->layers_passed - 1]
+                                        : &no_layer;
+        column->id = column->entry_id ? column->entry_id : id_of(layer->home, column->slot);
+        if (bits_test(layer->present, column->slot))
+            return true;
+    }
+    return false;
+}
+
+static void resize_layers(struct catalog *catalog, struct node *node, uint32_t count)
+{
+    if (count > 1) {
+        bool was_inside = node->layers == &node->first;
+        node->layers = must_realloc(was_inside ? NULL : node->layers, count, sizeof *node->layers);
+        if (was_inside)
+            node->layers[0] = node->first;
+    } else if (node->layers != &node->first) {
+        node->first = node->layers[0];
+        free(node->layers);
+        node->layers = &node->first;
+    }
+    catalog->image_bytes += ((uint64_t)count - node->layer_count) * LAYER_IMAGE_BYTES;
+    node->layer_count = count;
+}
+
+void node_create(struct catalog *catalog, struct view *view, uint32_t layer_count)
+{
+    struct node *node = view->node = must_calloc(1, sizeof *node);
+    node->layers = &node->first;
+    node->image_stamp = catalog->maps.image.stamp;
+    resize_layers(catalog, node, layer_count);
+    family_link_node(view->family, view->extent, node);
     catalog->image_bytes += NODE_IMAGE_BYTES;
-    bits_for_each (slot, node->present, EXTENT_TRACKS) {
-        id_hold(catalog, node_id(node, slot));
-        if (node_id(node, slot) != id_of(node->home, slot))
-            catalog->image_bytes += ENTRY_IMAGE_BYTES;
-    }
-    return *link = node;
 }
 
-static void list_ids(struct node *node)
+void node_destroy(struct catalog *catalog, struct view *view)
 {
-    assert(!node->ids);
-    uint64_t *ids = must_calloc(EXTENT_TRACKS, sizeof *ids);
-    bits_for_each (slot, node->present, EXTENT_TRACKS)
-        ids[slot] = id_of(node->home, slot);
-    node->ids = ids;
+    struct node *node = view->node;
+    for (unsigned i = 0; node->groups && i < NODE_GROUPS; i++) {
+        if (node->groups[i])
+            catalog->image_bytes -= (uint64_t)node->groups[i]->count * ENTRY_IMAGE_BYTES;
+        free(node->groups[i]);
+    }
+    resize_layers(catalog, node, 0);
+    free(node->groups);
+    free(node);
+    family_link_node(view->family, view->extent, view->node = NULL);
+    catalog->image_bytes -= NODE_IMAGE_BYTES;
 }
 
-void map_set(struct catalog *catalog, struct catalog_volume *volume, uint64_t track, uint64_t id,
-             bool rehome)
+static void remove_layer(struct catalog *catalog, struct node *node, uint32_t at)
 {
-    struct node **link = link_of(volume, track / EXTENT_TRACKS);
-    unsigned slot = slot_of(track);
-
-    assert_writable(catalog);
-    assert(track < VOLUME_TRACKS_MAX && slab_find(catalog, slab_number_of(id)));
-    if (!*link) {
-        *link = must_calloc(1, sizeof **link);
-        **link = (struct node){.references = 1, .home = slab_number_of(id)};
-    }
-    struct node *node = make_private(catalog, link);
-    uint64_t old_id = node_id(node, slot);
-
-    if (!node->ids && id != id_of(node->home, slot))
-        list_ids(node);
-    if (rehome && slab_number_of(id) != node->home) {
-        node->home = slab_number_of(id);
-        catalog->image_bytes += EXTENT_TRACKS * ENTRY_IMAGE_BYTES;
-    }
-    /* A node's first track may land in a slab that others have used. */
-    if (node->ids || (!bits_count(node->present, SLAB_WORDS) &&
-                      bits_count(catalog->slabs[node->home]->live, SLAB_WORDS)))
-        mark_shared(catalog, id);
-    if (node->ids)
-        node->ids[slot] = id;
-    bits_set(node->present, slot);
-    id_hold(catalog, id);
-    id_release(catalog, old_id);
+    memmove(node->layers + at, node->layers + at + 1,
+            (node->layer_count - at - 1) * sizeof *node->layers);
+    resize_layers(catalog, node, node->layer_count - 1);
 }
 
-static void clear_slots(struct catalog *catalog, struct node **link, unsigned first, unsigned end)
+static void remove_layer_if_needless(struct catalog *catalog, struct node *node, uint32_t at)
 {
-    assert(first <= end && end <= EXTENT_TRACKS);
-    struct node *node = *link;
-    if (bits_find(node->present, first, end, true) == end)
+    if (at >= node->layer_count)
         return;
-    bool all = bits_find(node->present, 0, first, true) == first &&
-               bits_find(node->present, end, EXTENT_TRACKS, true) == EXTENT_TRACKS;
-    if (all && node->references > 1) {
-        if (--node->references == 1)
-            bits_for_each (slot, node->present, EXTENT_TRACKS)
-                id_note_unshared(catalog, node_id(node, slot));
-        *link = NULL;
-        return;
-    }
-    node = make_private(catalog, link);
-    for (unsigned slot = first; slot < end; slot++)
-        id_release(catalog, node_id(node, slot));
-    bits_fill(node->present, first, end, false);
-    if (all) {
-        node_free(node);
-        *link = NULL;
-    }
+    const struct layer *layer = &node->layers[at], *before = at ? layer - 1 : &no_layer;
+    if (layer->home == before->home &&
+        !memcmp(layer->present, before->present, sizeof layer->present))
+        remove_layer(catalog, node, at);
 }
 
-static void free_leaf_if_empty(struct catalog_volume *volume, uint64_t leaf)
+/* Makes a layer begin at the version, and returns its number. */
+static uint32_t split_layer(struct catalog *catalog, const struct view *view, uint32_t index)
 {
-    uint64_t end = (leaf + 1) * LEAF_NODES;
-    if (node_next(volume, leaf * LEAF_NODES, end) == end) {
-        free(volume->leaves[leaf]);
-        volume->leaves[leaf] = NULL;
-    }
+    struct node *node = view->node;
+    uint32_t at = layers_until(view->family, node, index);
+    if (at && layer_index(view->family, node, at - 1) == index)
+        return at - 1;
+
+    resize_layers(catalog, node, node->layer_count + 1);
+    memmove(node->layers + at + 1, node->layers + at,
+            (node->layer_count - at - 1) * sizeof *node->layers);
+    node->layers[at] = at ? node->layers[at - 1] : no_layer;
+    node->layers[at].handle = view->family->versions[index]->handle;
+    return at;
 }
 
-void map_clear(struct catalog *catalog, struct catalog_volume *volume, uint64_t track, uint64_t end)
+static void set_layer(struct catalog *catalog, const struct view *view, uint32_t index,
+                      struct layer layer)
 {
-    uint64_t end_extent = divide_up(end, EXTENT_TRACKS);
-    uint64_t extent = node_next(volume, track / EXTENT_TRACKS, end_extent);
-
-    assert_writable(catalog);
-    while (track < end && extent < end_extent) {
-        uint64_t start = extent * EXTENT_TRACKS, leaf = extent / LEAF_NODES;
-        clear_slots(catalog, link_of(volume, extent), (unsigned)(max_u64(track, start) - start),
-                    (unsigned)min_u64(end - start, EXTENT_TRACKS));
-        extent = node_next(volume, extent + 1, end_extent);
-        if (extent == end_extent || extent / LEAF_NODES != leaf)
-            free_leaf_if_empty(volume, leaf);
-    }
+    if (view_after(view, index) != NO_VERSION)
+        split_layer(catalog, view, view_after(view, index));
+    uint32_t at = split_layer(catalog, view, index);
+    layer.handle = view->node->layers[at].handle;
+    if (layer_is_empty(&layer))
+        layer.home = 0;
+    view->node->layers[at] = layer;
+    remove_layer_if_needless(catalog, view->node, at + 1);
+    remove_layer_if_needless(catalog, view->node, at);
 }
 
-void map_share_node(struct catalog *catalog, struct catalog_volume *volume, uint64_t extent,
-                    struct node *node)
+static struct group *resize_group(struct node *node, unsigned number, uint32_t capacity)
 {
-    assert_writable(catalog);
-    assert(node->references > 0 && !node_find(volume, extent));
-    *link_of(volume, extent) = node;
-    node->references++;
+    if (!node->groups)
+        node->groups = must_calloc(NODE_GROUPS, sizeof *node->groups);
+    struct group *group = node->groups[number];
+    uint32_t count = group ? group->count : 0;
+    group = must_realloc(group, 1, sizeof *group + capacity * sizeof *group->entries);
+    group->count = count;
+    group->capacity = capacity;
+    return node->groups[number] = group;
+}
+
+struct group *node_create_group(struct catalog *catalog, struct node *node, unsigned number,
+                                uint32_t count)
+{
+    struct group *group = resize_group(node, number, count);
+    assert(group->count == 0);
+    group->count = count;
+    catalog->image_bytes += (uint64_t)count * ENTRY_IMAGE_BYTES;
+    return group;
+}
+
+static void insert_entry(struct catalog *catalog, struct node *node, uint32_t at, uint64_t entry)
+{
+    struct group *group = group_of(node, entry_slot(entry));
+    uint32_t count = group ? group->count : 0;
+    if (!group || count == group->capacity)
+        group = resize_group(node, entry_slot(entry) / GROUP_SLOTS, count + count / 8 + 2);
+    memmove(group->entries + at + 1, group->entries + at, (count - at) * sizeof *group->entries);
+    group->entries[at] = entry;
+    group->count++;
     catalog->image_bytes += ENTRY_IMAGE_BYTES;
 }
 
-void map_free(struct catalog_volume *volume)
+static void remove_entry(struct catalog *catalog, struct node *node, unsigned slot, uint32_t at)
 {
-    nodes_for_each (extent, volume) {
-        struct node *node = node_at(volume, extent);
-        if (--node->references == 0)
-            node_free(node);
+    struct group *group = group_of(node, slot);
+    memmove(group->entries + at, group->entries + at + 1,
+            (--group->count - at) * sizeof *group->entries);
+    catalog->image_bytes -= ENTRY_IMAGE_BYTES;
+    if (group->count) {
+        if (group->count + 2 < group->capacity / 2)
+            resize_group(node, slot / GROUP_SLOTS, group->count);
+        return;
     }
-    for (size_t leaf = 0; leaf < volume->leaf_count; leaf++)
-        free(volume->leaves[leaf]);
-    free(volume->leaves);
+    free(group);
+    node->groups[slot / GROUP_SLOTS] = NULL;
+    for (unsigned i = 0; i < NODE_GROUPS; i++)
+        if (node->groups[i])
+            return;
+    free(node->groups);
+    node->groups = NULL;
 }
 
-uint64_t catalog_find_track(const struct catalog_volume *volume, uint64_t track)
+/* False if it repeats the entry before it, or no version that it holds for has the track. */
+static bool entry_matters(const struct view *view, const struct group *group, uint32_t at)
 {
-    return node_id(node_find(volume, track / EXTENT_TRACKS), slot_of(track));
+    const struct family *family = view->family;
+    const struct node *node = view->node;
+    uint64_t entry = group->entries[at];
+    unsigned slot = entry_slot(entry);
+    if (entry_id(entry) == id_before(group, at, slot))
+        return false;
+
+    uint32_t end = is_of_slot(group, at + 1, slot) ? entry_index(family, group->entries[at + 1])
+                                                   : family->count;
+    uint32_t layer = layers_until(family, node, entry_index(family, entry));
+    for (layer -= layer > 0; layer < node->layer_count && layer_index(family, node, layer) < end;
+         layer++)
+        if (bits_test(node->layers[layer].present, slot))
+            return true;
+    return false;
 }
 
-uint64_t catalog_find_own_track(const struct catalog *catalog, const struct catalog_volume *volume,
-                                uint64_t track, enum codec codec)
+/* Removes the entries that a change of the version's track has made needless. */
+static void tidy_entries(struct catalog *catalog, const struct view *view, uint32_t index,
+                         unsigned slot)
 {
-    assert_readable(catalog);
-    const struct node *node = node_find(volume, track / EXTENT_TRACKS);
-    uint64_t id = node_id(node, slot_of(track));
-    if (id == TRACK_ID_NONE || node->references > 1)
-        return TRACK_ID_NONE;
-    const struct slab *slab = catalog->slabs[slab_number_of(id)];
-    bool is_own = slab_references(slab, slot_of(id)) == 1 && !slab_slot_waits(slab, slot_of(id));
-    return is_own && slab->codec == codec ? id : TRACK_ID_NONE;
-}
+    uint32_t covering = entries_until(view->family, group_of(view->node, slot), slot, index);
+    uint32_t at = covering, end = covering + 2;
 
-uint64_t catalog_find_difference(const struct catalog_volume *volume,
-                                 const struct catalog_volume *other, uint64_t track, uint64_t end,
-                                 bool differing)
-{
-    while (track < end) {
-        uint64_t extent = track / EXTENT_TRACKS, stop = min_u64(end, (extent + 1) * EXTENT_TRACKS);
-        const struct node *ours = node_find(volume, extent);
-        const struct node *theirs = other ? node_find(other, extent) : NULL;
-
-        if (ours == theirs && !differing)
-            return track;
-        if (ours == theirs) {
-            uint64_t next = node_next(volume, extent + 1, divide_up(end, EXTENT_TRACKS));
-            track = (other ? node_next(other, extent + 1, next) : next) * EXTENT_TRACKS;
-        } else if (!differing && !theirs) {
-            track +=
-                bits_find(ours->present, slot_of(track), EXTENT_TRACKS, false) - slot_of(track);
-            if (track < stop)
-                return track;
-        } else {
-            for (; track < stop; track++)
-                if ((node_id(ours, slot_of(track)) != node_id(theirs, slot_of(track))) == differing)
-                    return track;
-        }
+    while (at + 2 > covering && is_of_slot(group_of(view->node, slot), at - 1, slot))
+        at--;
+    while (at < end && is_of_slot(group_of(view->node, slot), at, slot)) {
+        if (entry_matters(view, group_of(view->node, slot), at))
+            at++;
+        else
+            remove_entry(catalog, view->node, slot, at);
     }
-    return end;
+}
+
+static bool begins_at(const struct view *view, uint32_t at, unsigned slot, uint32_t index)
+{
+    const struct group *group = group_of(view->node, slot);
+    return is_of_slot(group, at, slot) && entry_index(view->family, group->entries[at]) == index;
+}
+
+static void set_entry(struct catalog *catalog, const struct view *view, uint32_t index,
+                      unsigned slot, uint64_t id)
+{
+    struct version *const *versions = view->family->versions;
+    uint32_t at = entries_until(view->family, group_of(view->node, slot), slot, index);
+    uint32_t next = view_after(view, index);
+    uint64_t old_id = id_before(group_of(view->node, slot), at, slot);
+    uint64_t entry = entry_of(slot, versions[index]->handle, id);
+
+    if (id == old_id)
+        return;
+    if (next != NO_VERSION && !begins_at(view, at, slot, next))
+        insert_entry(catalog, view->node, at, entry_of(slot, versions[next]->handle, old_id));
+    if (begins_at(view, at - 1, slot, index))
+        group_of(view->node, slot)->entries[at - 1] = entry;
+    else
+        insert_entry(catalog, view->node, at, entry);
+    tidy_entries(catalog, view, index, slot);
+}
+
+void node_map(struct catalog *catalog, struct view *view, uint32_t index, unsigned slot,
+              uint64_t id)
+{
+    if (!view->node)
+        node_create(catalog, view, 0);
+    capture_node(catalog, view);
+
+    struct layer layer = *node_layer(view->family, view->node, index);
+    if (!bits_test(layer.present, slot)) {
+        if (layer_is_empty(&layer))
+            layer.home = slab_number_of(id);
+        bits_set(layer.present, slot);
+        set_layer(catalog, view, index, layer);
+    }
+    set_entry(catalog, view, index, slot, id == id_of(layer.home, slot) ? TRACK_ID_NONE : id);
+}
+
+void node_fill(struct catalog *catalog, struct view *view, uint32_t index, uint32_t home,
+               const uint64_t *slots)
+{
+    struct layer layer = {.home = home};
+
+    if (!view->node)
+        node_create(catalog, view, 0);
+    capture_node(catalog, view);
+    memcpy(layer.present, slots, sizeof layer.present);
+    set_layer(catalog, view, index, layer);
+    if (view->node->groups)
+        bits_for_each (slot, slots, EXTENT_TRACKS)
+            set_entry(catalog, view, index, (unsigned)slot, TRACK_ID_NONE);
+}
+
+void node_unmap(struct catalog *catalog, struct view *view, uint32_t index, const uint64_t *slots)
+{
+    struct layer layer = *node_layer(view->family, view->node, index);
+
+    capture_node(catalog, view);
+    for (unsigned i = 0; i < SLAB_WORDS; i++)
+        layer.present[i] &= ~slots[i];
+    set_layer(catalog, view, index, layer);
+    if (!view->node->layer_count)
+        node_destroy(catalog, view);
+    else if (view->node->groups)
+        bits_for_each (slot, slots, EXTENT_TRACKS)
+            tidy_entries(catalog, view, index, (unsigned)slot);
+}
+
+void node_rehome(struct catalog *catalog, struct view *view, uint32_t index, uint32_t home)
+{
+    struct layer layer = *node_layer(view->family, view->node, index);
+    if (layer_is_empty(&layer) || layer.home == home)
+        return;
+
+    capture_node(catalog, view);
+    bits_for_each (slot, layer.present, EXTENT_TRACKS) {
+        uint64_t id = node_id(view->family, view->node, index, (unsigned)slot);
+        set_entry(catalog, view, index, (unsigned)slot,
+                  id == id_of(home, slot) ? TRACK_ID_NONE : id);
+    }
+    layer.home = home;
+    set_layer(catalog, view, index, layer);
+}
+
+/* What begins at the version passes to the next, unless that has a beginning of its own. */
+static bool pass_on_layer(struct catalog *catalog, const struct view *view, uint32_t index)
+{
+    struct node *node = view->node;
+    uint32_t at = layers_until(view->family, node, index), next = view_after(view, index);
+    if (!at || layer_index(view->family, node, at - 1) != index)
+        return false;
+
+    if (next == NO_VERSION ||
+        (at < node->layer_count && layer_index(view->family, node, at) == next)) {
+        remove_layer(catalog, node, at - 1);
+        remove_layer_if_needless(catalog, node, at - 1);
+    } else {
+        node->layers[at - 1].handle = view->family->versions[next]->handle;
+    }
+    return true;
+}
+
+static bool pass_on_entry(struct catalog *catalog, const struct view *view, uint32_t index,
+                          unsigned slot)
+{
+    struct group *group = group_of(view->node, slot);
+    uint32_t at = entries_until(view->family, group, slot, index), next = view_after(view, index);
+    if (!begins_at(view, at - 1, slot, index))
+        return false;
+
+    if (next == NO_VERSION || begins_at(view, at, slot, next))
+        remove_entry(catalog, view->node, slot, at - 1);
+    else
+        group->entries[at - 1] =
+            entry_of(slot, view->family->versions[next]->handle, entry_id(group->entries[at - 1]));
+    return true;
+}
+
+void node_forget_version(struct catalog *catalog, struct view *view, uint32_t index)
+{
+    assert(view->swept == NO_VERSION);
+    capture_node(catalog, view);
+    bool had_layer = pass_on_layer(catalog, view, index);
+    if (!view->node->layer_count) {
+        node_destroy(catalog, view);
+        return;
+    }
+    for (unsigned slot = 0; slot < EXTENT_TRACKS && view->node->groups; slot++)
+        if (pass_on_entry(catalog, view, index, slot) || had_layer)
+            tidy_entries(catalog, view, index, slot);
 }

@@ -8,6 +8,10 @@
 #include "backend/map/internal.h"
 #include "base/memory.h"
 
+/* How many extents with no free cell are tried for room at their cursor. */
+#define CURSORS_TRIED 64
+#define RUNS_KEPT 4096
+
 static uint32_t number_of(const struct packed_extent *extent)
 {
     return (uint32_t)extent->by_number.key;
@@ -19,14 +23,66 @@ struct packed_extent *packed_find(const struct rank_space *space, uint32_t exten
     return entry ? container_of(entry, struct packed_extent, by_number) : NULL;
 }
 
-static struct packed_extent *open_extent(struct rank_space *space, uint32_t number, uint64_t set)
+static struct packed_set *find_set(const struct rank_space *space, uint64_t home)
+{
+    struct table_entry *entry = table_find(&space->sets, home);
+    return entry ? container_of(entry, struct packed_set, by_home) : NULL;
+}
+
+/* The caller marks some of it at once, which puts it on the lists. */
+static struct packed_extent *open_extent(struct rank_space *space, uint32_t number, uint64_t home)
 {
     struct packed_extent *extent = must_calloc(1, sizeof *extent);
+    struct packed_set *set = find_set(space, home);
+
+    if (!set) {
+        set = must_calloc(1, sizeof *set);
+        list_init(&set->roomy);
+        table_insert(&space->sets, &set->by_home, home);
+    }
+    set->extent_count++;
+    set->last_extent = (uint32_t)max_u64(set->last_extent, number);
     extent->set = set;
     extent->free_cells = EXTENT_TRACKS;
+    space->packed_free_cells += EXTENT_TRACKS;
+    list_append(&set->roomy, &extent->in_set);
+    list_init(&extent->by_free_cells);
+    list_init(&extent->by_garbage);
     space_take_extent(space, number);
     table_insert(&space->packed, &extent->by_number, number);
     return extent;
+}
+
+static void free_extent(struct rank_space *space, struct packed_extent *extent)
+{
+    table_remove(&space->packed, &extent->by_number);
+    list_remove(&extent->in_set);
+    if (--extent->set->extent_count == 0) {
+        table_remove(&space->sets, &extent->set->by_home);
+        free(extent->set);
+    }
+    free(extent->tenants);
+    free(extent);
+}
+
+void packed_init(struct rank_space *space)
+{
+    table_init(&space->packed);
+    table_init(&space->sets);
+    for (size_t i = 0; i < ARRAY_LENGTH(space->by_free_cells); i++)
+        list_init(&space->by_free_cells[i]);
+    for (size_t i = 0; i < ARRAY_LENGTH(space->by_garbage); i++)
+        list_init(&space->by_garbage[i]);
+}
+
+void packed_destroy(struct rank_space *space)
+{
+    for (struct table_entry *entry = table_next(&space->packed, NULL), *next; entry; entry = next) {
+        next = table_next(&space->packed, entry);
+        free_extent(space, container_of(entry, struct packed_extent, by_number));
+    }
+    table_destroy(&space->packed);
+    table_destroy(&space->sets);
 }
 
 static bool is_free(const struct packed_extent *extent, unsigned segment, unsigned count)
@@ -53,13 +109,23 @@ static void mark(struct rank_space *space, struct packed_extent *extent, unsigne
     bits_fill(extent->taken, segment, segment + count, taken);
     int gained = free_cells_among(extent, segment, count) - before;
     extent->free_cells = (uint16_t)(extent->free_cells + gained);
+    extent->taken_segments = (uint16_t)(extent->taken_segments + (taken ? count : -count));
     space->spare_cells += gained;
+    space->packed_free_cells += (uint64_t)gained;
     assert(extent->free_cells <= EXTENT_TRACKS);
+
+    list_remove(&extent->by_free_cells);
+    list_remove(&extent->by_garbage);
     if (extent->free_cells == EXTENT_TRACKS) {
-        table_remove(&space->packed, &extent->by_number);
+        space->packed_free_cells -= EXTENT_TRACKS;
         space_release_extent(space, number_of(extent));
-        free(extent);
+        free_extent(space, extent);
+        return;
     }
+    list_insert_after(&space->by_free_cells[extent->free_cells], &extent->by_free_cells);
+    list_append(&space->by_garbage[packed_stranded(extent) / GARBAGE_STEP], &extent->by_garbage);
+    if (gained > 0 && list_is_empty(&extent->in_set))
+        list_append(&extent->set->roomy, &extent->in_set);
 }
 
 static bool has_room(const struct packed_extent *extent, unsigned segments)
@@ -68,37 +134,54 @@ static bool has_room(const struct packed_extent *extent, unsigned segments)
            (extent->cursor % TRACK_SEGMENTS && is_free(extent, extent->cursor, segments));
 }
 
+static struct packed_extent *roomy_in_set(struct packed_set *set, unsigned segments)
+{
+    list_for_each_safe (link, &set->roomy) {
+        struct packed_extent *extent = container_of(link, struct packed_extent, in_set);
+        if (!has_room(extent, segments))
+            list_remove(link);
+        else if (!extent->reclaiming)
+            return extent;
+    }
+    return NULL;
+}
+
+/* The one with the most free cells. One that is being reclaimed comes last. */
+static struct packed_extent *roomiest(struct rank_space *space, unsigned segments)
+{
+    struct packed_extent *last_resort = NULL;
+    unsigned tried = 0;
+
+    for (unsigned cells = EXTENT_TRACKS; cells-- > 0;)
+        list_for_each (link, &space->by_free_cells[cells]) {
+            struct packed_extent *extent = container_of(link, struct packed_extent, by_free_cells);
+            if (!has_room(extent, segments)) {
+                if (++tried == CURSORS_TRIED)
+                    return last_resort;
+            } else if (!extent->reclaiming) {
+                return extent;
+            } else if (!last_resort) {
+                last_resort = extent;
+            }
+        }
+    return last_resort;
+}
+
 static struct packed_extent *choose_extent(struct rank_space *space, const struct slab *slab,
                                            unsigned segments)
 {
-    struct packed_extent *own = packed_find(space, slab->last_extent), *other = NULL;
-    if (own && own->set == slab->home && !own->reclaiming && has_room(own, segments))
+    struct packed_set *set = find_set(space, slab->home);
+    struct packed_extent *own = packed_find(space, slab->last_extent);
+    if (own && own->set == set && !own->reclaiming && has_room(own, segments))
+        return own;
+    if (set && (own = roomy_in_set(set, segments)))
         return own;
 
-    uint32_t last_of_set = 0;
-    own = NULL;
-    for (struct table_entry *entry = table_next(&space->packed, NULL); entry;
-         entry = table_next(&space->packed, entry)) {
-        struct packed_extent *extent = container_of(entry, struct packed_extent, by_number);
-        if (extent->set == slab->home)
-            last_of_set = (uint32_t)max_u64(last_of_set, number_of(extent));
-        if (!has_room(extent, segments))
-            continue;
-        if (extent->set == slab->home && !extent->reclaiming) {
-            if (!own || number_of(extent) < number_of(own))
-                own = extent;
-        } else if (!other || other->reclaiming > extent->reclaiming ||
-                   (other->reclaiming == extent->reclaiming &&
-                    extent->free_cells > other->free_cells)) {
-            other = extent;
-        }
-    }
-    if (own)
-        return own;
+    struct packed_extent *other = roomiest(space, segments);
     /* Near the end, whole extents are kept for plain volumes, which can use nothing else. */
     bool scarce = space->free_extents <= space->extent_count / 8;
     if (space->free_extents && (!other || other->reclaiming || !scarce))
-        return open_extent(space, space_find_extent(space, last_of_set), slab->home);
+        return open_extent(space, space_find_extent(space, set ? set->last_extent : 0), slab->home);
     return other;
 }
 
@@ -136,16 +219,27 @@ void catalog_give_back_packed_room(struct catalog *catalog, const struct track_p
          segment % EXTENT_SEGMENTS, (unsigned)divide_up(place->stored_bytes, SEGMENT_BYTES), false);
 }
 
+static struct packed_tenant *tenant_of(struct packed_extent *extent, uint32_t slab_number)
+{
+    for (unsigned i = extent->tenant_count; i-- > 0;)
+        if (extent->tenants[i].slab == slab_number)
+            return &extent->tenants[i];
+    extent->tenants =
+        must_realloc(extent->tenants, extent->tenant_count + 1U, sizeof *extent->tenants);
+    extent->tenants[extent->tenant_count] = (struct packed_tenant){slab_number, 0};
+    return &extent->tenants[extent->tenant_count++];
+}
+
 bool packed_occupy(struct catalog *catalog, const struct slab *slab,
                    const struct packed_place *place)
 {
     struct rank_space *space = catalog->ranks[slab->rank];
+    struct packed_extent *extent = packed_find(space, place->extent);
     unsigned segments = packed_segments_of(place);
 
     assert_writable(catalog);
     assert(slab->places);
     if (!catalog->journal) {
-        struct packed_extent *extent = packed_find(space, place->extent);
         if (extent ? !is_free(extent, place->segment, segments)
                    : bits_test(space->taken, place->extent))
             return false;
@@ -153,7 +247,10 @@ bool packed_occupy(struct catalog *catalog, const struct slab *slab,
             extent = open_extent(space, place->extent, slab->home);
         mark(space, extent, place->segment, segments, true);
     }
-    assert(packed_find(space, place->extent)); /* a destage takes its room beforehand */
+    assert(extent); /* a destage takes its room beforehand */
+    bits_fill(extent->live, place->segment, place->segment + segments, true);
+    tenant_of(extent, slab->number)->tracks++;
+    catalog->image_bytes += PACKED_IMAGE_BYTES;
     space->packed_segments += segments;
     return true;
 }
@@ -178,9 +275,16 @@ static void add_run(struct packed_frees *frees, struct packed_free run)
 void packed_vacate(struct catalog *catalog, const struct slab *slab,
                    const struct packed_place *place)
 {
+    struct packed_extent *extent = packed_find(catalog->ranks[slab->rank], place->extent);
+    struct packed_tenant *tenant = tenant_of(extent, slab->number);
     unsigned segments = packed_segments_of(place);
+
     assert_writable(catalog);
-    assert(catalog->ranks[slab->rank]->packed_segments >= segments);
+    assert(catalog->ranks[slab->rank]->packed_segments >= segments && tenant->tracks > 0);
+    if (--tenant->tracks == 0)
+        *tenant = extent->tenants[--extent->tenant_count];
+    bits_fill(extent->live, place->segment, place->segment + segments, false);
+    catalog->image_bytes -= PACKED_IMAGE_BYTES;
     catalog->ranks[slab->rank]->packed_segments -= segments;
     add_run(&catalog->packed_freed,
             (struct packed_free){place->extent, slab->rank, place->segment, (uint16_t)segments});
@@ -188,21 +292,35 @@ void packed_vacate(struct catalog *catalog, const struct slab *slab,
 
 void packed_begin_saving(struct catalog *catalog)
 {
+    struct packed_frees *freed = &catalog->packed_freed, *saving = &catalog->packed_freed_saving;
+
     assert_writable(catalog);
-    for (size_t i = 0; i < catalog->packed_freed.count; i++)
-        add_run(&catalog->packed_freed_saving, catalog->packed_freed.runs[i]);
-    catalog->packed_freed.count = 0;
+    if (saving->count == 0) {
+        struct packed_frees empty = *saving;
+        *saving = *freed;
+        *freed = empty;
+    }
+    /* The last checkpoint failed. */
+    for (size_t i = 0; i < freed->count; i++)
+        add_run(saving, freed->runs[i]);
+    freed->count = 0;
 }
 
-void packed_finish_saving(struct catalog *catalog)
+bool packed_finish_saving(struct catalog *catalog, size_t most)
 {
+    struct packed_frees *saving = &catalog->packed_freed_saving;
+
     assert_writable(catalog);
-    for (size_t i = 0; i < catalog->packed_freed_saving.count; i++) {
-        const struct packed_free *run = &catalog->packed_freed_saving.runs[i];
+    while (saving->count && most-- > 0) {
+        const struct packed_free *run = &saving->runs[--saving->count];
         struct rank_space *space = catalog->ranks[run->rank];
         struct packed_extent *extent = packed_find(space, run->extent);
         assert(extent);
         mark(space, extent, run->segment, run->segments, false);
     }
-    catalog->packed_freed_saving.count = 0;
+    if (saving->count == 0 && saving->capacity > RUNS_KEPT) {
+        free(saving->runs);
+        *saving = (struct packed_frees){0};
+    }
+    return saving->count > 0;
 }

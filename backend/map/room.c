@@ -16,6 +16,7 @@ enum {
     VOLUMES_UP_TO = 11,
     USUAL_UP_TO = 12,
     SLIGHT_UP_TO = 14,
+    TRIMS_UP_TO = 15,
 };
 
 /* An image is written while the last one still counts, and changes go on meanwhile. */
@@ -24,12 +25,18 @@ static uint64_t share_of(uint64_t capacity, unsigned sixteenths)
     return (capacity - min_u64(capacity, SLACK_BYTES)) / 16 * 7 / 16 * sixteenths;
 }
 
-uint64_t room_needed_bytes(const struct catalog *catalog)
+static uint64_t next_image_bytes(const struct catalog *catalog)
 {
     uint64_t bytes = image_bytes_max(catalog) + catalog->room->memo_bytes;
     for (unsigned rank = 0; rank < catalog->rank_count; rank++)
         bytes += catalog->ranks[rank]->reserved_cells * PACKED_IMAGE_BYTES;
     return bytes;
+}
+
+/* A trim or a shrink of a shared map makes the image larger, and must not fail. */
+uint64_t room_needed_bytes(const struct catalog *catalog)
+{
+    return next_image_bytes(catalog) + catalog->maps.trim_layers * LAYER_IMAGE_BYTES;
 }
 
 /* Packed tracks have been promised their room. */
@@ -63,6 +70,8 @@ bool catalog_may_grow(const struct catalog *catalog, enum growth growth, uint64_
 {
     if (growth == GROWTH_NONE)
         return true;
+    if (growth == GROWTH_TRIM)
+        return next_image_bytes(catalog) < share_of(utmost_capacity(catalog), TRIMS_UP_TO);
     unsigned sixteenths = growth == GROWTH_SLIGHT  ? SLIGHT_UP_TO
                           : growth == GROWTH_USUAL ? USUAL_UP_TO
                                                    : VOLUMES_UP_TO;
@@ -132,11 +141,11 @@ static bool keep_leaving_extent(struct room *room)
 void room_review(struct room *room)
 {
     assert_writable(room->catalog);
-    uint64_t needed = room_needed_bytes(room->catalog);
+    uint64_t needed = room_needed_bytes(room->catalog), image = next_image_bytes(room->catalog);
     struct region_sums sums;
 
     SCOPED_LOCK(&room->lock);
-    room->image_bytes = round_up(needed + needed / 32, GRANULE_BYTES) + GRANULE_BYTES;
+    room->image_bytes = round_up(image + image / 32, GRANULE_BYTES) + GRANULE_BYTES;
     for (;;) {
         regions_count(room, REGIONS_WORKING, &sums);
         if (!holds(&sums, SPREAD_REGIONS, needed)) {

@@ -58,14 +58,6 @@ static bool mending_is_due(struct catalog *catalog)
     return true;
 }
 
-/* The running size only rises, and an image measures it afresh. */
-static bool size_is_in_doubt(struct catalog *catalog)
-{
-    SCOPED_LOCK(&catalog->changing_lock);
-    return catalog->image_bytes != catalog->measured_bytes &&
-           !catalog_may_grow(catalog, GROWTH_VOLUME, SEGMENT_BYTES);
-}
-
 static bool image_is_due(struct catalog *catalog)
 {
     return !catalog->chain->has_draft && room_free_bytes(catalog->room, SPREAD_NONE) &&
@@ -149,7 +141,7 @@ static bool keep_up(struct catalog *catalog)
 static int write_checkpoint(struct catalog *catalog)
 {
     SCOPED_LOCK(&catalog->saving_lock);
-    int result = checkpoint_write(catalog, image_is_due(catalog) || size_is_in_doubt(catalog));
+    int result = checkpoint_write(catalog, image_is_due(catalog));
     /* With no saver, as in a stop, nobody else would. */
     while (!result && catalog->chain->has_draft && !catalog->has_saver)
         if (checkpoint_advance_image(catalog))

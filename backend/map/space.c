@@ -17,17 +17,15 @@ struct rank_space *space_create(struct rank *rank, unsigned number)
     space->spare_cells = (int64_t)space->extent_count * EXTENT_TRACKS;
     space->taken = must_calloc(BITS_WORDS(space->extent_count), sizeof *space->taken);
     space->slab_at = must_calloc(space->extent_count, sizeof *space->slab_at);
-    table_init(&space->packed);
+    packed_init(space);
+    for (size_t codec = 0; codec < ARRAY_LENGTH(space->loose_slabs); codec++)
+        list_init(&space->loose_slabs[codec]);
     return space;
 }
 
 void space_destroy(struct rank_space *space)
 {
-    for (struct table_entry *entry = table_next(&space->packed, NULL), *next; entry; entry = next) {
-        next = table_next(&space->packed, entry);
-        free(container_of(entry, struct packed_extent, by_number));
-    }
-    table_destroy(&space->packed);
+    packed_destroy(space);
     free(space->taken);
     free(space->slab_at);
     free(space);

@@ -3,6 +3,7 @@
 #include <inttypes.h>
 
 #include "backend/map/change.h"
+#include "backend/map/family.h"
 #include "backend/map/room.h"
 #include "base/clock.h"
 #include "base/log.h"
@@ -37,16 +38,6 @@ static bool transaction_fits(const struct catalog *catalog)
                             catalog->transaction.length + catalog->transaction_copied_bytes);
 }
 
-/* The running figure only ever rises. A client waits for a checkpoint to correct it. */
-static void measure_image(struct catalog *catalog)
-{
-    assert_still(catalog);
-    struct encoder image = {0};
-    image_encode(catalog, &image);
-    catalog->image_bytes = catalog->measured_bytes = image.length;
-    encoder_free(&image);
-}
-
 static int commit_locked(struct catalog *catalog, enum journal_claim claim)
 {
     assert_writable(catalog);
@@ -61,8 +52,6 @@ static int commit_locked(struct catalog *catalog, enum journal_claim claim)
         return -EROFS;
     if (record.length > JOURNAL_PAYLOAD_BYTES_MAX)
         return -E2BIG;
-    if (claim != JOURNAL_FOR_CLIENT && !transaction_fits(catalog))
-        measure_image(catalog);
     if (!transaction_fits(catalog)) {
         log_limited(LOG_LEVEL_WARNING, "the ranks have little room left for metadata; if writes "
                                        "fail, delete snapshots or data, or add a rank");
@@ -93,7 +82,7 @@ int catalog_replay(struct catalog *catalog, const struct journal_record *record,
     assert(!catalog->journal && record->type == JOURNAL_CATALOG);
     /* The checkpoint may hold the change already, but not what it meant for the caches. */
     if (record->position >= catalog->saved.position &&
-        !changes_apply(catalog, record->payload, record->length))
+        (!changes_apply(catalog, record->payload, record->length) || catalog->maps.is_loading))
         return error_set(error, EBADMSG,
                          "the journal's record at position %" PRIu64 " does not fit the maps",
                          record->position);
@@ -115,9 +104,14 @@ void catalog_note_volume(struct catalog *catalog, uint32_t number, const char *n
     assert_writable(catalog);
     struct catalog_volume facts = {
         .name = (char *)name, .size_bytes = size_bytes, .created_unix_s = clock_unix_s()};
-    if (!catalog_find_volume(catalog, number)) {
+    const struct catalog_volume *volume = catalog_find_volume(catalog, number);
+    if (!volume) {
         random_bytes(facts.uuid, sizeof facts.uuid);
         catalog->transaction_growth = GROWTH_VOLUME;
+    } else if (size_bytes < volume->size_bytes) {
+        CHANGE(&catalog->transaction, CHANGE_SHRINK, number, size_bytes);
+    } else if (strlen(name) > strlen(volume->name) && catalog->transaction_growth == GROWTH_NONE) {
+        catalog->transaction_growth = GROWTH_SLIGHT;
     }
     change_encode_volume(&catalog->transaction, number, &facts);
 }
@@ -137,8 +131,11 @@ void catalog_note_copy(struct catalog *catalog, uint32_t number, uint32_t source
     assert(number != source && catalog_find_volume(catalog, source));
     if (catalog->transaction_growth == GROWTH_NONE)
         catalog->transaction_growth = GROWTH_SLIGHT;
-    nodes_for_each (extent, catalog_find_volume(catalog, source))
-        catalog->transaction_copied_bytes += ENTRY_IMAGE_BYTES;
+    /* The room for trims grows by two layers a node at most. */
+    catalog->transaction_copied_bytes +=
+        2 * catalog_find_volume(catalog, source)->version->node_count * LAYER_IMAGE_BYTES;
+    if (catalog_find_volume(catalog, number))
+        CHANGE(&catalog->transaction, CHANGE_DROP, number);
     CHANGE(&catalog->transaction, CHANGE_COPY, number, source);
 }
 
@@ -146,7 +143,17 @@ void catalog_note_delete(struct catalog *catalog, uint32_t number)
 {
     assert_writable(catalog);
     assert(number != CATALOG_POOL_VOLUME && catalog_find_volume(catalog, number));
+    CHANGE(&catalog->transaction, CHANGE_DROP, number);
     CHANGE(&catalog->transaction, CHANGE_DELETE, number);
+}
+
+void transaction_note_unmap(struct catalog *catalog, const struct catalog_volume *volume,
+                            uint64_t track, uint64_t end)
+{
+    assert_writable(catalog);
+    if (volume->family->count > 1)
+        catalog->transaction_growth = GROWTH_TRIM;
+    CHANGE(&catalog->transaction, CHANGE_UNMAP, catalog_volume_number(volume), track, end - track);
 }
 
 void catalog_note_memo(struct catalog *catalog, const void *memo, size_t length)

@@ -21,6 +21,13 @@ bool admin_commit(struct storage *storage, int *result, struct error *error);
 int admin_sync(struct storage *storage, struct error *error);
 /* For changes that the ranks should know of at once. If they cannot, the journal still does. */
 void admin_checkpoint(struct storage *storage);
+/* Before a volume grows: waits until the tracks that a shrink left past its end are gone. */
+int admin_await_shrink(struct volume *volume, struct error *error);
+/*
+ * Ends a deletion, rollback or shrink: makes it durable, and waits until its space can be used.
+ * Call it without `admin_lock`, so that other commands go on.
+ */
+int admin_finish_freeing(struct storage *storage, struct error *error);
 
 /* roster.c */
 struct volume *roster_find(struct storage *storage, const char *name);

@@ -129,14 +129,14 @@ static int get_origin(struct volume *snapshot, struct volume **volume, struct er
     return roster_get(snapshot->storage, origin->name, volume, error);
 }
 
-int storage_rollback_volume(struct storage *storage, const char *snapshot, struct error *error)
+static int roll_back(struct storage *storage, const char *snapshot, struct error *error)
 {
     struct volume *source, *volume;
     int result;
 
     SCOPED_LOCK(&storage->admin_lock);
     if (get_snapshot(storage, snapshot, &source, error) || get_origin(source, &volume, error) ||
-        roster_close_off(volume, "roll back", error))
+        admin_await_shrink(volume, error) || roster_close_off(volume, "roll back", error))
         return -error->code;
     do {
         catalog_begin(storage->catalog);
@@ -145,8 +145,11 @@ int storage_rollback_volume(struct storage *storage, const char *snapshot, struc
     } while (admin_commit(storage, &result, error));
     roster_refresh(volume);
     roster_reopen(volume);
-    if (result)
-        return result;
-    admin_checkpoint(storage);
-    return admin_sync(storage, error);
+    return result;
+}
+
+int storage_rollback_volume(struct storage *storage, const char *snapshot, struct error *error)
+{
+    int result = roll_back(storage, snapshot, error);
+    return result ? result : admin_finish_freeing(storage, error);
 }

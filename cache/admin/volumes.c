@@ -159,8 +159,8 @@ static int zero_past_end(struct volume *volume, struct error *error)
                   : 0;
 }
 
-int storage_resize_volume(struct storage *storage, const char *name, uint64_t size_bytes,
-                          struct error *error)
+static int resize(struct storage *storage, const char *name, uint64_t size_bytes, bool *shrinks,
+                  struct error *error)
 {
     struct volume *volume;
     int result;
@@ -169,8 +169,10 @@ int storage_resize_volume(struct storage *storage, const char *name, uint64_t si
     if (get_volume_proper(storage, name, "resized", &volume, error) ||
         check_size(&size_bytes, error))
         return -error->code;
-    result = size_bytes < volume->size_bytes ? roster_close_off(volume, "shrink", error)
-                                             : zero_past_end(volume, error);
+    *shrinks = size_bytes < volume->size_bytes;
+    if (!*shrinks && admin_await_shrink(volume, error))
+        return -error->code;
+    result = *shrinks ? roster_close_off(volume, "shrink", error) : zero_past_end(volume, error);
     if (result)
         return result;
     do {
@@ -179,7 +181,17 @@ int storage_resize_volume(struct storage *storage, const char *name, uint64_t si
     } while (admin_commit(storage, &result, error));
     roster_refresh(volume);
     roster_reopen(volume);
-    return result ? result : admin_sync(storage, error);
+    return result;
+}
+
+int storage_resize_volume(struct storage *storage, const char *name, uint64_t size_bytes,
+                          struct error *error)
+{
+    bool shrinks = false;
+    int result = resize(storage, name, size_bytes, &shrinks, error);
+    if (result)
+        return result;
+    return shrinks ? admin_finish_freeing(storage, error) : admin_sync(storage, error);
 }
 
 /* The volume and its snapshots, in an array that the caller frees. */
@@ -263,7 +275,7 @@ static int bequeath_settings(struct volume *volume, struct error *error)
     return result;
 }
 
-int storage_delete_volume(struct storage *storage, const char *name, struct error *error)
+static int delete_volume(struct storage *storage, const char *name, struct error *error)
 {
     struct volume *volume;
 
@@ -281,6 +293,11 @@ int storage_delete_volume(struct storage *storage, const char *name, struct erro
         return result;
     }
     roster_remove(volume);
-    admin_checkpoint(storage);
-    return admin_sync(storage, error);
+    return 0;
+}
+
+int storage_delete_volume(struct storage *storage, const char *name, struct error *error)
+{
+    int result = delete_volume(storage, name, error);
+    return result ? result : admin_finish_freeing(storage, error);
 }

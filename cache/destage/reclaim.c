@@ -131,12 +131,33 @@ static bool retry_waiters(struct reclaimer *reclaimer, bool last_chance)
     return reclaimer->progressed || !reclaimer->has_waiters;
 }
 
+/* Does one slice, or waits for room in the journal. */
+static int free_some_maps(struct tiers *tiers)
+{
+    if (scheduler_is_interrupted(tiers->scheduler))
+        return -ESHUTDOWN;
+    int result = catalog_free_maps_slice(tiers->catalog);
+    if (result != -EAGAIN)
+        return result;
+    journal_wait_for_room(tiers->journal);
+    return 0;
+}
+
+int reclaim_free_maps(struct tiers *tiers)
+{
+    int result = 0;
+    while (!result && catalog_has_maps_to_free(tiers->catalog))
+        result = free_some_maps(tiers);
+    return result;
+}
+
 /* The cheapest remedy first. A failure of one only means that it brings no space. */
 static void serve_waiters(struct reclaimer *reclaimer)
 {
     struct tiers *tiers = reclaimer->tiers;
     struct error ignored;
 
+    (void)reclaim_free_maps(tiers);
     if (catalog_get_space(tiers->catalog).has_pending_frees)
         (void)catalog_checkpoint(tiers->catalog);
     if (retry_waiters(reclaimer, false))
@@ -159,6 +180,14 @@ static bool has_much_garbage(struct tiers *tiers)
     return space.garbage_bytes > EXTENT_BYTES && space.garbage_bytes > space.packed_bytes / 4;
 }
 
+/* True if it got anywhere. */
+static bool tidy_up(struct reclaimer *reclaimer)
+{
+    struct tiers *tiers = reclaimer->tiers;
+    return (catalog_has_maps_to_free(tiers->catalog) && !free_some_maps(tiers)) ||
+           (has_much_garbage(tiers) && reclaim(reclaimer, false));
+}
+
 static void *run(void *argument)
 {
     struct reclaimer *reclaimer = argument;
@@ -173,8 +202,7 @@ static void *run(void *argument)
         mutex_unlock(&reclaimer->lock);
         if (pressed)
             serve_waiters(reclaimer);
-        more = !pressed && !stopping && has_much_garbage(reclaimer->tiers) &&
-               reclaim(reclaimer, false);
+        more = !pressed && !stopping && tidy_up(reclaimer);
         mutex_lock(&reclaimer->lock);
     }
     return NULL;

@@ -23,3 +23,6 @@ void reclaimer_note_progress(struct reclaimer *reclaimer);
 /* One has failed its last try. */
 void reclaimer_note_refusal(struct reclaimer *reclaimer, const char *volume_name);
 void reclaimer_report(struct reclaimer *reclaimer, struct stats_sink *sink);
+
+/* Blocks until what deletions, rollbacks and shrinks have left is freed, and helps with that. */
+int reclaim_free_maps(struct tiers *tiers);

@@ -238,8 +238,8 @@ int command_wait(struct call *call)
     struct pool *pool = storage_pool(call->storage);
     struct pool_status status;
     pool_get_status(pool, &status);
-    call->unfinished = status.busy;
-    if (status.busy)
+    call->unfinished = status.busy || storage_is_freeing(call->storage);
+    if (call->unfinished)
         return 0;
 
     AUTO_FREE_CONDITIONS struct condition_list conditions =

@@ -8,8 +8,7 @@
 #include "base/log.h"
 #include "base/memory.h"
 #include "base/random.h"
-#include "tests/support/pool_fixture.h"
-#include "tests/support/program.h"
+#include "tests/support/catalog_fixture.h"
 
 #define LABELS_BYTES (2 * MIB)
 #define AREA_BYTES (2 * MIB)
@@ -17,94 +16,10 @@
 #define VOLUMES 6
 #define VOLUME_TRACKS (2 * EXTENT_TRACKS + 7)
 
-struct bench {
-    struct pool_bench *pool;
-    char *folder, *buffer_path;
-    struct journal *journal;
-    struct catalog *catalog;
-    struct prng prng;
-};
-
-static void ignore(void *context)
+static struct catalog_bench *launch(enum raid_level level, unsigned ranks)
 {
-    (void)context;
-}
-
-static void ignore_birth(void *context, uint64_t id)
-{
-    (void)context, (void)id;
-}
-
-static int replay(void *catalog, const struct journal_record *record, struct error *error)
-{
-    return catalog_replay(catalog, record, error);
-}
-
-static int try_start(struct bench *bench)
-{
-    static const struct catalog_hooks hooks = {.on_birth = ignore_birth, .on_checkpoint = ignore};
-    struct error *error = &bench->pool->error;
-
-    assert_done(bench->pool, pool_open(&bench->pool->config, 0, &bench->pool->pool, error));
-    struct pool *pool = bench->pool->pool;
-    struct journal_options options = {.area = pool_journal_area(pool),
-                                      .buffer_path = bench->buffer_path,
-                                      .on_room = ignore,
-                                      .on_filling = ignore,
-                                      .site.identities = {1}};
-    bool blank = pool_journal_is_blank(pool);
-    bench->journal = journal_open(&options);
-    if (blank)
-        journal_reset(bench->journal, 0);
-    bool failed = (!blank && journal_load(bench->journal, error)) ||
-                  catalog_load(pool, journal_get_state(bench->journal).checkpoint, &hooks,
-                               &bench->catalog, error) ||
-                  (!blank && journal_replay(bench->journal, replay, bench->catalog, error)) ||
-                  catalog_verify(bench->catalog, error) || journal_start(bench->journal, error) ||
-                  pool_begin_run(pool, error) ||
-                  catalog_start(bench->catalog, bench->journal, error) || pool_start(pool, error);
-    if (!failed)
-        catalog_stop(bench->catalog); /* checkpoints come only when a test asks */
-    return failed ? -error->code : 0;
-}
-
-static void crash(struct bench *bench)
-{
-    if (bench->catalog) {
-        (void)journal_sync(bench->journal, journal_get_state(bench->journal).head);
-        catalog_destroy(bench->catalog);
-    }
-    journal_close(bench->journal, false);
-    bench->catalog = NULL;
-    pool_bench_crash(bench->pool);
-}
-
-/* The ranks' members are "a" and "b": one rank of both, or one of each. */
-static struct bench *launch(enum raid_level level, unsigned ranks)
-{
-    struct bench *bench = must_calloc(1, sizeof *bench);
-    bench->pool = pool_bench_create(test_seed(), "j0", level, level == RAID_1 ? "a b" : "a");
-    bench->pool->config.rank_count = ranks;
-    pool_bench_list(&bench->pool->ranks[1].devices, "b");
-    for (const char *const *name = (const char *[]){"a", "b", NULL}; *name; name++)
-        sim_disk_add(bench->pool->disks, *name,
-                     LABELS_BYTES + 2 * AREA_BYTES + EXTENTS * EXTENT_BYTES, SIM_DISK_USED);
-    bench->folder = folder_make_in_ram();
-    bench->buffer_path = must_asprintf("%s/buffer", bench->folder);
-    bench->prng.state = test_seed();
-    pool_bench_format(bench->pool);
-    assert_done(bench->pool, try_start(bench));
-    return bench;
-}
-
-static void destroy(struct bench *bench)
-{
-    crash(bench);
-    pool_bench_destroy(bench->pool);
-    folder_remove(bench->folder);
-    free(bench->buffer_path);
-    free(bench->folder);
-    free(bench);
+    return catalog_bench_launch(level, ranks,
+                                LABELS_BYTES + 2 * AREA_BYTES + EXTENTS * EXTENT_BYTES);
 }
 
 /* Of all that a reader of the catalog can see. */
@@ -129,29 +44,22 @@ static uint64_t digest(struct catalog *catalog)
     return sum;
 }
 
-static void restart_and_expect(struct bench *bench, uint64_t expected)
+static void restart_and_expect(struct catalog_bench *bench, uint64_t expected)
 {
-    assert_done(bench->pool, try_start(bench));
+    assert_done(bench->pool, catalog_bench_try_start(bench));
     assert_int_equal(digest(bench->catalog), expected);
 }
 
-static void crash_and_expect_the_same(struct bench *bench)
+static void crash_and_expect_the_same(struct catalog_bench *bench)
 {
     uint64_t before = digest(bench->catalog);
     assert_done(bench->pool, catalog_verify(bench->catalog, &bench->pool->error));
-    crash(bench);
+    catalog_bench_crash(bench);
     restart_and_expect(bench, before);
 }
 
-/* Afterwards only the ranks know the state. */
-static void checkpoint_and_release(struct bench *bench)
-{
-    assert_int_equal(catalog_checkpoint(bench->catalog), 0);
-    struct catalog_saved saved = catalog_get_saved(bench->catalog);
-    assert_int_equal(journal_release(bench->journal, saved.position, saved.sequence), 0);
-}
-
-static struct catalog_volume *set_volume(struct bench *bench, uint32_t number, uint64_t tracks)
+static struct catalog_volume *set_volume(struct catalog_bench *bench, uint32_t number,
+                                         uint64_t tracks)
 {
     catalog_begin(bench->catalog);
     catalog_note_volume(bench->catalog, number, "name", tracks * TRACK_BYTES);
@@ -159,7 +67,7 @@ static struct catalog_volume *set_volume(struct bench *bench, uint32_t number, u
     return catalog_find_volume(bench->catalog, number);
 }
 
-static int set_note(struct bench *bench, uint32_t number, size_t length)
+static int set_note(struct catalog_bench *bench, uint32_t number, size_t length)
 {
     AUTO_FREE char *text = must_calloc(1, length + 1);
     memset(text, 'a' + (int)prng_below(&bench->prng, 26), length);
@@ -168,34 +76,7 @@ static int set_note(struct bench *bench, uint32_t number, size_t length)
     return catalog_commit(bench->catalog, JOURNAL_FOR_UPKEEP);
 }
 
-/* What a write and its destage do to a live id. False if there is no room. */
-static bool destage(struct bench *bench, uint64_t id, uint32_t stored_bytes)
-{
-    struct catalog *catalog = bench->catalog;
-    catalog_read_lock(catalog);
-    struct track_place place = catalog_locate(catalog, id);
-    bool has_room = place.codec == CODEC_NONE ||
-                    catalog_reserve(catalog, place.rank,
-                                    place.state == TRACK_WRITTEN ? RESERVE_FOR_OVERWRITE
-                                                                 : RESERVE_FOR_NEW_DATA);
-    catalog_read_unlock(catalog);
-    if (!has_room)
-        return false;
-    catalog_begin(catalog);
-    if (place.codec == CODEC_NONE) {
-        catalog_note_written(catalog, id);
-    } else {
-        place.stored_bytes = stored_bytes;
-        place.checksum = (uint32_t)prng_next(&bench->prng);
-        assert_int_equal(stored_bytes ? catalog_take_packed_room(catalog, id, &place) : 0, 0);
-        catalog_note_packed(catalog, id, &place);
-        catalog_unreserve(catalog, place.rank);
-    }
-    assert_int_equal(catalog_commit(catalog, JOURNAL_FOR_DESTAGE), 0);
-    return true;
-}
-
-static int change_map(struct bench *bench, struct catalog_volume *volume, unsigned choice)
+static int change_map(struct catalog_bench *bench, struct catalog_volume *volume, unsigned choice)
 {
     struct prng *prng = &bench->prng;
     uint64_t tracks = volume->size_bytes / TRACK_BYTES;
@@ -210,10 +91,12 @@ static int change_map(struct bench *bench, struct catalog_volume *volume, unsign
         return catalog_zero_tracks(bench->catalog, volume, track, &count, codec);
     if (choice < 50 || id == TRACK_ID_NONE)
         return catalog_own_track(bench->catalog, volume, track, codec, false);
-    return destage(bench, id, (uint32_t)prng_below(prng, 17) * SEGMENT_BYTES) ? 0 : -ENOSPC;
+    return catalog_bench_destage(bench, id, (uint32_t)prng_below(prng, 17) * SEGMENT_BYTES)
+               ? 0
+               : -ENOSPC;
 }
 
-static void change_at_random(struct bench *bench, unsigned steps)
+static void change_at_random(struct catalog_bench *bench, unsigned steps)
 {
     struct catalog *catalog = bench->catalog;
     while (steps--) {
@@ -227,6 +110,8 @@ static void change_at_random(struct bench *bench, unsigned steps)
             set_volume(bench, number, VOLUME_TRACKS - prng_below(&bench->prng, 2) * 100);
         } else if (choice == 98) {
             result = set_note(bench, number, prng_below(&bench->prng, 3) * 100);
+        } else if (choice >= 90 && choice < 95) {
+            result = catalog_free_maps_slice(catalog);
         } else if (choice >= 95) {
             catalog_begin(catalog);
             if (choice > 95 && other && other->size_bytes <= volume->size_bytes)
@@ -243,49 +128,50 @@ static void change_at_random(struct bench *bench, unsigned steps)
 
 static void replay_chain_and_image_all_give_the_same_state(void **state)
 {
-    struct bench *bench = launch(RAID_JBOD, 2);
+    struct catalog_bench *bench = launch(RAID_JBOD, 2);
     (void)state;
 
     for (unsigned round = 0; round < 24; round++) {
         for (unsigned part = 0; part < 6; part++) {
             change_at_random(bench, 400);
             if (prng_below(&bench->prng, 2))
-                checkpoint_and_release(bench);
+                catalog_bench_checkpoint(bench);
             else if (prng_below(&bench->prng, 2))
                 assert_int_equal(catalog_checkpoint(bench->catalog), 0);
         }
         crash_and_expect_the_same(bench);
     }
-    destroy(bench);
+    catalog_bench_destroy(bench);
 }
 
 static void a_torn_checkpoint_costs_nothing(void **state)
 {
-    struct bench *bench = launch(RAID_1, 1);
+    struct catalog_bench *bench = launch(RAID_1, 1);
     unsigned cuts = 0;
     (void)state;
 
     for (uint64_t nth = 1; nth <= 12; nth++) {
         change_at_random(bench, 300);
-        checkpoint_and_release(bench);
+        catalog_bench_checkpoint(bench);
         change_at_random(bench, 1500);
         uint64_t expected = digest(bench->catalog);
         assert_int_equal(journal_sync(bench->journal, journal_get_state(bench->journal).head), 0);
         sim_disks_cut_power_at(bench->pool->disks, 1 + nth % 4);
         cuts += catalog_checkpoint(bench->catalog) != 0;
-        crash(bench);
+        catalog_bench_crash(bench);
 
         sim_disks_cut_power_at(bench->pool->disks, 16 + nth); /* about where a start's image is */
-        (void)try_start(bench);
-        crash(bench);
+        (void)catalog_bench_try_start(bench);
+        catalog_bench_crash(bench);
         restart_and_expect(bench, expected);
     }
     assert_true(cuts >= 9);
-    destroy(bench);
+    catalog_bench_destroy(bench);
 }
 
 /* Of the last page that was written. */
-static void damage_copy(struct bench *bench, const struct chunk *chunk, unsigned copy, unsigned at)
+static void damage_copy(struct catalog_bench *bench, const struct chunk *chunk, unsigned copy,
+                        unsigned at)
 {
     sim_disk_poke(bench->pool->disks, chunk->places[copy].rank ? "b" : "a",
                   LABELS_BYTES + chunk->places[copy].offset + (chunk->pages - 1ULL) * PAGE_BYTES +
@@ -307,34 +193,35 @@ static void a_damaged_checkpoint_is_repaired_replaced_or_refused(void **state)
 
     for (unsigned which = 0; which < 2 * CASES; which++) {
         unsigned situation = which / 2;
-        struct bench *bench = launch(situation == MIRRORED ? RAID_1 : RAID_JBOD,
-                                     situation == ON_ANOTHER_RANK ? 2 : 1);
+        struct catalog_bench *bench = launch(situation == MIRRORED ? RAID_1 : RAID_JBOD,
+                                             situation == ON_ANOTHER_RANK ? 2 : 1);
         change_at_random(bench, 200);
-        checkpoint_and_release(bench);
+        catalog_bench_checkpoint(bench);
         change_at_random(bench, 200);
         if (situation == STILL_IN_JOURNAL)
             assert_int_equal(catalog_checkpoint(bench->catalog), 0);
         else
-            checkpoint_and_release(bench);
+            catalog_bench_checkpoint(bench);
         uint64_t expected = digest(bench->catalog);
         const struct chunks *chunks = &bench->catalog->chain->chunks;
         struct chunk last = chunks->items[chunks->count - 1];
         assert_true(last.pages > 0 && last.copies == 2);
-        crash(bench);
+        catalog_bench_crash(bench);
         damage_copy(bench, &last, 0, which % 2 ? 100 : 32);
         if (situation != ON_ANOTHER_RANK && situation != ELSEWHERE_ON_THE_DISK)
             damage_copy(bench, &last, 1, which % 2 ? 100 : 32);
         if (situation == IN_NO_COPY)
-            assert_refused(bench->pool, try_start(bench), "no rank holds the last checkpoint");
+            assert_refused(bench->pool, catalog_bench_try_start(bench),
+                           "no rank holds the last checkpoint");
         else
             restart_and_expect(bench, expected);
-        destroy(bench);
+        catalog_bench_destroy(bench);
     }
 }
 
 static void the_copies_follow_the_ranks_that_work(void **state)
 {
-    struct bench *bench = launch(RAID_JBOD, 2);
+    struct catalog_bench *bench = launch(RAID_JBOD, 2);
     struct sim_disks *disks = bench->pool->disks;
     (void)state;
 
@@ -343,35 +230,35 @@ static void the_copies_follow_the_ranks_that_work(void **state)
         sim_disk_unplug(disks, away);
         crash_and_expect_the_same(bench);
         set_volume(bench, round, 1);
-        checkpoint_and_release(bench);
+        catalog_bench_checkpoint(bench);
         assert_int_equal(chain_spread(bench->catalog->chain), SPREAD_REGIONS);
 
         sim_disk_heal(disks, away);
         crash_and_expect_the_same(bench);
-        checkpoint_and_release(bench);
+        catalog_bench_checkpoint(bench);
         assert_int_equal(chain_spread(bench->catalog->chain), SPREAD_TWO_RANKS);
     }
-    destroy(bench);
+    catalog_bench_destroy(bench);
 }
 
 static void a_long_chain_gives_way_to_an_image(void **state)
 {
-    struct bench *bench = launch(RAID_JBOD, 1);
+    struct catalog_bench *bench = launch(RAID_JBOD, 1);
     uint64_t images = bench->catalog->images;
     (void)state;
 
     for (unsigned i = 0; i < 2 * AREA_BYTES / PAGE_BYTES; i++) {
         change_at_random(bench, 2);
-        checkpoint_and_release(bench);
+        catalog_bench_checkpoint(bench);
     }
     assert_in_range(bench->catalog->images - images, 2, 5);
     crash_and_expect_the_same(bench);
-    destroy(bench);
+    catalog_bench_destroy(bench);
 }
 
 static void freed_space_waits_for_a_checkpoint(void **state)
 {
-    struct bench *bench = launch(RAID_JBOD, 1);
+    struct catalog_bench *bench = launch(RAID_JBOD, 1);
     struct catalog_volume *first = set_volume(bench, 1, EXTENTS * EXTENT_TRACKS);
     struct catalog_volume *second = set_volume(bench, 2, EXTENT_TRACKS);
     uint64_t count;
@@ -392,10 +279,10 @@ static void freed_space_waits_for_a_checkpoint(void **state)
     assert_int_equal(catalog_checkpoint(bench->catalog), -EIO);
     assert_done(bench->pool, pool_resume_rank(bench->pool->pool, "r0", NULL, &bench->pool->error));
     assert_int_equal(catalog_own_track(bench->catalog, second, 0, CODEC_NONE, false), -ENOSPC);
-    checkpoint_and_release(bench);
+    catalog_bench_checkpoint(bench);
     assert_int_equal(catalog_own_track(bench->catalog, second, 0, CODEC_NONE, false), 0);
     crash_and_expect_the_same(bench);
-    destroy(bench);
+    catalog_bench_destroy(bench);
 }
 
 /* After the loss of the journal, the other volume would read what this one wrote. */
@@ -409,7 +296,7 @@ static void a_track_stays_shared_until_a_checkpoint(void **state)
 {
     (void)state;
     for (uint64_t unmapped = 1; unmapped <= 2; unmapped++) { /* part of a node, and all of it */
-        struct bench *bench = launch(RAID_JBOD, 1);
+        struct catalog_bench *bench = launch(RAID_JBOD, 1);
         struct catalog *catalog = bench->catalog;
         struct catalog_volume *first = set_volume(bench, 1, 2), *second = set_volume(bench, 2, 2);
 
@@ -418,38 +305,38 @@ static void a_track_stays_shared_until_a_checkpoint(void **state)
         catalog_begin(catalog);
         catalog_note_copy(catalog, 2, 1);
         assert_int_equal(catalog_commit(catalog, JOURNAL_FOR_UPKEEP), 0);
-        checkpoint_and_release(bench);
+        catalog_bench_checkpoint(bench);
 
         assert_int_equal(catalog_unmap_tracks(catalog, first, 0, &(uint64_t){unmapped}), 0);
         assert_int_equal(first_own_track(catalog, second), TRACK_ID_NONE);
         assert_int_equal(catalog_unmap_tracks(catalog, second, 1, &(uint64_t){1}), 0);
         assert_int_equal(catalog_own_track(catalog, second, 1, CODEC_NONE, false), 0);
         assert_int_not_equal(catalog_find_track(second, 1), id + 1);
-        checkpoint_and_release(bench);
+        catalog_bench_checkpoint(bench);
         assert_int_equal(first_own_track(catalog, second), id);
-        destroy(bench);
+        catalog_bench_destroy(bench);
     }
 }
 
 /* Gives volumes from `first` on a long note each, until that is refused or `end` is reached. */
-static uint32_t add_notes(struct bench *bench, uint32_t first, uint32_t end)
+static uint32_t add_notes(struct catalog_bench *bench, uint32_t first, uint32_t end)
 {
     for (; first < end && !set_note(bench, first, 30000); first++)
         if (first % 8 == 0)
-            checkpoint_and_release(bench);
+            catalog_bench_checkpoint(bench);
     return first;
 }
 
 static void the_state_never_outgrows_the_room_of_a_full_pool(void **state)
 {
-    struct bench *bench = launch(RAID_JBOD, 1);
+    struct catalog_bench *bench = launch(RAID_JBOD, 1);
     struct catalog_volume *packed = set_volume(bench, 1, VOLUME_TRACKS);
     struct catalog_volume *plain = set_volume(bench, 100, EXTENTS * EXTENT_TRACKS);
     uint64_t count = EXTENT_TRACKS;
     (void)state;
 
     assert_int_equal(catalog_zero_tracks(bench->catalog, packed, 0, &count, CODEC_LZ4), 0);
-    assert_true(destage(bench, catalog_find_track(packed, 0), 100));
+    assert_true(catalog_bench_destage(bench, catalog_find_track(packed, 0), 100));
     for (uint64_t extent = 0; extent < EXTENTS - 2; extent++)
         assert_int_equal(catalog_assume_written(bench->catalog, plain, extent), 0);
     for (uint32_t i = 2; i < 100; i++)
@@ -460,34 +347,34 @@ static void the_state_never_outgrows_the_room_of_a_full_pool(void **state)
         assert_int_equal(set_note(bench, 1, 30000), 0);
         assert_int_equal(journal_sync(bench->journal, journal_get_state(bench->journal).head), 0);
     }
-    checkpoint_and_release(bench);
+    catalog_bench_checkpoint(bench);
     uint32_t number = add_notes(bench, 2, 100);
     assert_in_range(number * 30000ULL, AREA_BYTES / 5, AREA_BYTES);
 
     assert_int_equal(catalog_own_track(bench->catalog, packed, 300, CODEC_LZ4, false), -ENOSPC);
-    assert_false(destage(bench, catalog_find_track(packed, 1), 100));
-    assert_true(destage(bench, catalog_find_track(packed, 0), 200));
-    checkpoint_and_release(bench);
+    assert_false(catalog_bench_destage(bench, catalog_find_track(packed, 1), 100));
+    assert_true(catalog_bench_destage(bench, catalog_find_track(packed, 0), 200));
+    catalog_bench_checkpoint(bench);
     crash_and_expect_the_same(bench);
     assert_int_equal(chain_spread(bench->catalog->chain), SPREAD_REGIONS);
 
     while (--number > 5)
         assert_int_equal(set_note(bench, number, 0), 0);
-    checkpoint_and_release(bench);
+    catalog_bench_checkpoint(bench);
     packed = catalog_find_volume(bench->catalog, 1);
     assert_int_equal(catalog_own_track(bench->catalog, packed, 300, CODEC_LZ4, false), 0);
-    destroy(bench);
+    catalog_bench_destroy(bench);
 }
 
 static void a_large_state_takes_extents_and_gives_them_back(void **state)
 {
     (void)state;
     for (unsigned ranks = 1; ranks <= 2; ranks++) {
-        struct bench *bench = launch(RAID_JBOD, ranks);
+        struct catalog_bench *bench = launch(RAID_JBOD, ranks);
         for (uint32_t i = 1; i < 140; i++)
             set_volume(bench, i, 1);
         assert_int_equal(add_notes(bench, 1, 140), 140);
-        checkpoint_and_release(bench);
+        catalog_bench_checkpoint(bench);
         assert_int_equal(catalog_get_space(bench->catalog).used_bytes, 2 * EXTENT_BYTES);
         crash_and_expect_the_same(bench);
         assert_int_equal(chain_spread(bench->catalog->chain),
@@ -499,10 +386,10 @@ static void a_large_state_takes_extents_and_gives_them_back(void **state)
         assert_int_equal(checkpoint_write(bench->catalog, true), 0);
         mutex_unlock(&bench->catalog->saving_lock);
         for (unsigned i = 0; i < 2; i++)
-            checkpoint_and_release(bench);
+            catalog_bench_checkpoint(bench);
         assert_int_equal(catalog_get_space(bench->catalog).used_bytes, 0);
         crash_and_expect_the_same(bench);
-        destroy(bench);
+        catalog_bench_destroy(bench);
     }
 }
 

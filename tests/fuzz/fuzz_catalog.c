@@ -9,6 +9,7 @@
 #include "backend/format1/load.h"
 #include "backend/map/chain.h"
 #include "backend/map/change.h"
+#include "backend/map/image.h"
 #include "base/bytes.h"
 #include "base/checksum.h"
 #include "base/log.h"
@@ -54,13 +55,22 @@ static void encode_prologue(struct encoder *changes)
     }
 }
 
+static void encode_image(struct catalog *catalog, struct encoder *image)
+{
+    image_begin(catalog);
+    while (image_next(catalog, image))
+        continue;
+    image_end(catalog);
+    assert(image->length <= image_bytes_max(catalog));
+}
+
 static void check_state(struct catalog *catalog)
 {
     if (catalog_verify(catalog, &bench->error))
         return;
     struct catalog *again = catalog_create(bench->pool, &hooks);
     struct encoder image = {0};
-    image_encode(catalog, &image);
+    encode_image(catalog, &image);
     if (!changes_apply(again, image.data, image.length) || catalog_verify(again, &bench->error))
         abort();
     assert(catalog_get_space(again).used_bytes == catalog_get_space(catalog).used_bytes);
@@ -70,8 +80,9 @@ static void check_state(struct catalog *catalog)
             catalog_find_volume(again, catalog_volume_number(volume));
         assert(catalog_find_difference(volume, twin, 0, VOLUME_TRACKS_MAX, true) ==
                VOLUME_TRACKS_MAX);
-        assert(catalog_get_usage(catalog, volume).used_bytes ==
-               catalog_get_usage(again, twin).used_bytes);
+        struct catalog_usage ours = catalog_get_usage(catalog, volume);
+        struct catalog_usage theirs = catalog_get_usage(again, twin);
+        assert(!memcmp(&ours, &theirs, sizeof ours));
     }
     encoder_free(&image);
     catalog_destroy(again);
@@ -88,6 +99,38 @@ static void fuzz_changes(const uint8_t *data, size_t size)
         check_state(catalog);
     encoder_free(&changes);
     catalog_destroy(catalog);
+}
+
+/* Pairs of bytes say where to flip which bits in a sound image. The rest are changes after it. */
+static void fuzz_image(const uint8_t *data, size_t size)
+{
+    struct catalog *catalog = catalog_create(bench->pool, &hooks);
+    struct encoder changes = {0}, image = {0};
+
+    encode_prologue(&changes);
+    CHANGE(&changes, CHANGE_PACKED, id_of(2, 1), 5000, 1, 0, 0);
+    for (uint32_t number = 3; number <= 5; number++) {
+        struct catalog_volume facts = {.name = (char[]){"v"}, .size_bytes = 40 * MIB};
+        change_encode_volume(&changes, number, &facts);
+        CHANGE(&changes, CHANGE_COPY, number, 1);
+        CHANGE(&changes, CHANGE_MAP, number, number / 2, id_of(1, 8 + number), MAP_INHERIT);
+    }
+    CHANGE(&changes, CHANGE_DROP, 4);
+    if (!changes_apply(catalog, changes.data, changes.length))
+        abort();
+    encode_image(catalog, &image);
+    catalog_destroy(catalog);
+
+    for (; size >= 2 && data[1]; data += 2, size -= 2)
+        image.data[data[0] * image.length / 256] ^= data[1];
+    if (size > 2)
+        encode_bytes(&image, data + 2, size - 2);
+    catalog = catalog_create(bench->pool, &hooks);
+    if (changes_apply(catalog, image.data, image.length))
+        check_state(catalog);
+    catalog_destroy(catalog);
+    encoder_free(&changes);
+    encoder_free(&image);
 }
 
 /* The input flips bits in a sound block, which then gets its right checksums. */
@@ -128,6 +171,6 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     if (!bench)
         open_pool();
     if (size)
-        (data[0] == 0 ? fuzz_blocks : fuzz_changes)(data + 1, size - 1);
+        (data[0] == 0 ? fuzz_blocks : data[0] % 2 ? fuzz_image : fuzz_changes)(data + 1, size - 1);
     return 0;
 }
