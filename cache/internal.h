@@ -57,6 +57,7 @@ struct storage {
     struct pool *pool;
     struct journal *journal;
     struct catalog *catalog;
+    struct sums *sums;
     struct store *store;
     struct workers *workers;
     struct scheduler *scheduler;

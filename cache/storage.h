@@ -5,6 +5,7 @@
 #pragma once
 
 #include "backend/pool/pool.h"
+#include "backend/store/sums/limits.h"
 #include "cache/instance_status.h"
 #include "cache/volume.h"
 
@@ -30,6 +31,7 @@ struct storage_config {
     struct cache_config *caches;
     unsigned cache_count;
     struct setting_list journal_settings; /* all but `devices` and `size` */
+    struct sums_limits sums_limits;
 };
 
 enum setting_scope {

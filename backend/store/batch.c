@@ -31,7 +31,7 @@ void store_batch_clear(struct store_batch *batch)
 {
     batch->count = 0;
     batch->written_bytes = 0;
-    batch->has_packed = false;
+    batch->has_packed = batch->has_saved_sums = false;
 }
 
 bool store_write_goes_on(const struct store_batch *batch, struct store_write *track)

@@ -48,6 +48,11 @@ bool store_batch_record(struct store_batch *batch)
 {
     struct store_write *end = batch->tracks + batch->count;
 
+    /* The sums come first: from the next record on, the journal's copy of the data may go. */
+    int result = batch->has_saved_sums ? 0 : sums_save(batch->store->sums);
+    batch->has_saved_sums = !result;
+    if (result)
+        return result != -EAGAIN;
     if (!record(batch, batch->tracks, end, false))
         return false;
     /* A track that has a base must be the last of its transaction. */
@@ -64,7 +69,7 @@ void store_batch_end(struct store_batch *batch)
     bool any_room_unused = false;
 
     for (struct store_write *track = batch->tracks; track < end; track++) {
-        if (awaits_record(track))
+        if (awaits_record(track) || (!track->error && !batch->has_saved_sums))
             track->error = -EIO;
         any_room_unused |= track->has_room && !track->recorded;
     }
@@ -75,4 +80,9 @@ void store_batch_end(struct store_batch *batch)
         if (track->has_room && !track->recorded)
             catalog_give_back_packed_room(catalog, &track->place);
     catalog_write_unlock(catalog);
+}
+
+void store_batch_tidy(struct store_batch *batch)
+{
+    sums_tend(batch->store->sums, batch->rank_number);
 }

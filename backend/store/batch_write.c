@@ -29,13 +29,16 @@ static void add_runs(struct store_batch *batch, const struct store_write *track,
     }
 }
 
-static void add_plain(struct store_batch *batch, const struct store_write *track)
+static void add_plain(struct store_batch *batch, struct store_write *track)
 {
     assert(!(track->needed & track->unchanged));
     /* A bystander counts only if it still lies there, so that the caller had what the rank has. */
     if (write_is_bystander(track) && catalog_track_at(batch->store->catalog, batch->rank_number,
                                                       track->place.offset) != track->id)
         return;
+    track->overwrites = track->needed && track->place.state == TRACK_WRITTEN;
+    if (track->overwrites)
+        sums_begin_overwrite(batch->store->sums, batch->rank_number, track->place.offset);
     add_runs(batch, track, track->needed, RANK_PIECE_REPLAYABLE);
     add_runs(batch, track, track->unchanged, RANK_PIECE_UNCHANGED);
 }
@@ -94,6 +97,16 @@ static void fail_tracks(struct store_batch *batch, uint64_t start, uint64_t end,
             track->error = -EIO;
 }
 
+static int write_pieces(struct store_batch *batch, const struct rank_piece *pieces, size_t count,
+                        unsigned depth)
+{
+    int result;
+    while ((result = rank_write(batch->rank, pieces, count, depth)) == -EAGAIN &&
+           sums_wait_for_journal(batch->store->sums))
+        continue;
+    return result;
+}
+
 /* After a failure, so that a stripe that cannot be read does not fail every batch that it is in. */
 static void write_units_apart(struct store_batch *batch, unsigned depth)
 {
@@ -107,7 +120,7 @@ static void write_units_apart(struct store_batch *batch, unsigned depth)
             end = round_up(next->offset + next->length, rank_unit_bytes(rank));
             bytes += next->kind == RANK_PIECE_UNCHANGED ? 0 : next->length;
         }
-        int result = rank_write(rank, first, (size_t)(next - first), depth);
+        int result = write_pieces(batch, first, (size_t)(next - first), depth);
         if (result) {
             fail_tracks(batch, round_down(first->offset, rank_unit_bytes(rank)), end, result);
             batch->written_bytes -= bytes;
@@ -129,7 +142,10 @@ void store_batch_write(struct store_batch *batch, unsigned depth)
     else
         rwlock_lock_shared(writing);
     list_pieces(batch);
-    if (batch->written_bytes && rank_write(batch->rank, batch->pieces, batch->piece_count, depth))
+    if (batch->written_bytes && write_pieces(batch, batch->pieces, batch->piece_count, depth))
         write_units_apart(batch, depth);
     rwlock_unlock(writing);
+    for (struct store_write *track = batch->tracks; track < batch->tracks + batch->count; track++)
+        if (track->overwrites)
+            sums_end_overwrite(batch->store->sums, batch->rank_number, track->place.offset);
 }

@@ -6,6 +6,7 @@
 struct store {
     struct pool *pool;
     struct catalog *catalog;
+    struct sums *sums;
     struct workers *workers;
 
     /*

@@ -9,12 +9,14 @@
 #define PACKED_GROUPS_START (1ULL << 46)
 #define PACKED_GROUP_TRACKS 16
 
-struct store *store_create(struct pool *pool, struct catalog *catalog, struct workers *workers)
+struct store *store_create(struct pool *pool, struct catalog *catalog, struct sums *sums,
+                           struct workers *workers)
 {
     struct store *store = must_calloc(1, sizeof *store);
 
     store->pool = pool;
     store->catalog = catalog;
+    store->sums = sums;
     store->workers = workers;
     for (unsigned rank = 0; rank < POOL_RANKS_MAX; rank++)
         rwlock_init_long(&store->writing[rank]);

@@ -9,6 +9,8 @@
  *   What do these segments hold?        store_plan_read(), then store_read()
  *   Make these tracks hold this.        a store_batch, in the steps given below
  *
+ * All that it reads is verified, and healed from redundancy if need be; sums/sums.h says how.
+ *
  * The store keeps no data and no places. Places are the catalog's, so a call that looks at one
  * needs the catalog's lock, and no lock of the catalog is held during I/O. A place may therefore
  * change while it is in use. Each operation notes the place first and looks again afterwards: a
@@ -21,6 +23,7 @@
 #pragma once
 
 #include "backend/map/catalog.h"
+#include "backend/store/sums/sums.h"
 #include "base/sectors.h"
 #include "base/workers.h"
 
@@ -29,8 +32,9 @@
 
 struct store;
 
-/* `workers` decode and repair. All three outlive the store's last operation. */
-struct store *store_create(struct pool *pool, struct catalog *catalog, struct workers *workers);
+/* `workers` decode. All four outlive the store's last operation. */
+struct store *store_create(struct pool *pool, struct catalog *catalog, struct sums *sums,
+                           struct workers *workers);
 void store_destroy(struct store *store);
 
 /* Where ids lie. The calls that take an id need the catalog's lock. */
@@ -65,13 +69,14 @@ struct store_read_track {
     uint64_t id;
     uint8_t *data;      /* TRACK_BYTES, aligned */
     bool shares_buffer; /* others fill segments of `data` meanwhile; else any may be overwritten */
+    uint16_t needed;    /* the segments whose damage is an error; the caller may add to them */
     int error;          /* 0, -EIO, or -EAGAIN: it has moved, so plan again */
 
     /* The store's own. */
     struct track_place place;
     struct sector_run span;
     struct rank_run *run;
-    bool ended, reads_alone;
+    bool is_sound;
 };
 
 struct store_read {
@@ -105,7 +110,7 @@ bool store_place_holds(const struct store *store, uint64_t id, const struct trac
  *  3. The caller puts those in each track's `data`.
  *  4. store_batch_write() encodes and places the tracks, and returns once they are durable.
  *  5. store_batch_record() tells the catalog. Until then, readers are sent to the old places.
- *  6. store_batch_end().
+ *  6. store_batch_end(), and once the caller has let go of what it can, store_batch_tidy().
  *
  * A track with an error takes no part in later steps, and the others go on. A crash in step 4 may
  * leave the changed sectors in any state, so the journal must hold them durably by then. Batches
@@ -129,7 +134,8 @@ struct store_write {
     const bool *reborn; /* NULL for a bystander */
     sector_mask changed;
     struct track_place place;
-    bool has_room; /* packed room was taken, at `place` */
+    bool has_room;   /* packed room was taken, at `place` */
+    bool overwrites; /* the checksums have been told that it changes in place */
     bool recorded;
 };
 
@@ -143,7 +149,7 @@ struct store_batch {
     unsigned rank_number;
     struct rank *rank;
     size_t capacity;
-    bool has_packed;
+    bool has_packed, has_saved_sums;
     uint8_t *buffer;
     struct compressor *compressor;
     struct rank_piece *pieces;
@@ -174,6 +180,8 @@ void store_batch_write(struct store_batch *batch, unsigned depth);
 bool store_batch_record(struct store_batch *batch);
 /* Fails the tracks that are not recorded. `tracks` can be read until store_batch_clear(). */
 void store_batch_end(struct store_batch *batch);
+/* May write checksums to the rank. */
+void store_batch_tidy(struct store_batch *batch);
 void store_batch_clear(struct store_batch *batch);
 
 /* True if the track has no error, after a look at whether its id lives. Needs the catalog's lock.

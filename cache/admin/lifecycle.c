@@ -60,6 +60,16 @@ static void on_birth(void *context, uint64_t id)
     tiers_forget(&((struct storage *)context)->tiers, id);
 }
 
+static bool apply_memo(void *context, const void *memo, size_t length)
+{
+    return sums_apply_memo(((struct storage *)context)->sums, memo, length);
+}
+
+static bool encode_memo(void *context, uint64_t *cursor, struct encoder *memo)
+{
+    return sums_encode_memo(((struct storage *)context)->sums, cursor, memo);
+}
+
 static int open_journal(struct storage *storage, bool read_only, struct error *error)
 {
     char uuid[33];
@@ -118,15 +128,19 @@ static int load_catalog(struct storage *storage, const struct catalog_hooks *hoo
 static int recover(struct storage *storage, unsigned flags, struct error *error)
 {
     bool read_only = flags & POOL_OPEN_READ_ONLY;
-    struct catalog_hooks hooks = {
-        .on_birth = on_birth, .on_checkpoint = wake_keeper, .context = storage};
+    struct catalog_hooks hooks = {.on_birth = on_birth,
+                                  .on_checkpoint = wake_keeper,
+                                  .apply_memo = apply_memo,
+                                  .encode_memo = encode_memo,
+                                  .context = storage};
 
     if (pool_open(&storage->config->pool, flags, &storage->pool, error) ||
         open_journal(storage, read_only, error))
         return -error->code;
+    storage->sums = sums_create(storage->pool, storage->config->sums_limits);
     if (load_catalog(storage, &hooks, error))
         return -error->code;
-    storage->store = store_create(storage->pool, storage->catalog, storage->workers);
+    storage->store = store_create(storage->pool, storage->catalog, storage->sums, storage->workers);
     storage->tiers.pool = storage->pool;
     storage->tiers.journal = storage->journal;
     storage->tiers.catalog = storage->catalog;
@@ -144,6 +158,7 @@ static int recover(struct storage *storage, unsigned flags, struct error *error)
     if (journal_get_state(storage->journal).head < saved_position)
         return error_set(error, EBADMSG,
                          "the journal is older than the ranks; was an old image of it put back?");
+    sums_attach(storage->sums, storage->catalog, storage->journal);
     tiers_add_queues(&storage->tiers);
     tiers_queue_replayed(&storage->tiers);
     return 0;
@@ -169,8 +184,10 @@ static int start(struct storage *storage, struct error *error)
         return -error->code;
 
     offer_volumes(storage);
-    destagers_start(&storage->tiers);
     tail_keeper_start(storage->keeper);
+    if (sums_start(storage->sums, error))
+        return -error->code;
+    destagers_start(&storage->tiers);
     storage->reclaimer = reclaimer_create(&storage->tiers);
     storage->checkpointer = checkpointer_create(storage->catalog);
     storage->monitor = monitor_start(storage);
@@ -199,7 +216,11 @@ static void stop_work(struct storage *storage, bool clean)
         instance_wait_for_stages(instance);
     list_for_each (link, &storage->retired_instances)
         instance_wait_for_stages(container_of(link, struct instance, retired));
+    if (storage->sums)
+        sums_interrupt(storage->sums);
     destagers_stop(storage->tiers.write_cache);
+    if (storage->sums)
+        sums_stop(storage->sums, clean && !storage->tiers.write_cache->modified_bytes);
     tail_keeper_stop(storage->keeper);
     if (storage->catalog)
         catalog_stop(storage->catalog);
@@ -223,6 +244,8 @@ static void destroy(struct storage *storage, bool clean)
     store_destroy(storage->store);
     if (storage->catalog)
         catalog_destroy(storage->catalog);
+    if (storage->sums)
+        sums_destroy(storage->sums);
     tail_keeper_destroy(storage->keeper);
     scheduler_destroy(storage->scheduler);
     condition_destroy(&storage->volume_closed);

@@ -115,6 +115,7 @@ void report_pool_and_ranks(struct storage *storage, struct stats_sink *sink)
 
     stats_begin(sink, "pool", NULL);
     catalog_report(storage->catalog, sink);
+    sums_report(storage->sums, sink);
     reclaimer_report(storage->reclaimer, sink);
 
     stats_begin(sink, "journal", NULL);

@@ -22,6 +22,7 @@ static void *run_lane(void *argument)
         batch_finish(batch);
         write_queue_end_batch(batch->queue, &batch->pick, &batch->result);
         scheduler_announce_room(batch->tiers->scheduler);
+        store_batch_tidy(&batch->writes);
     }
     store_batch_destroy(&batch->writes);
     free(batch);

@@ -63,6 +63,7 @@ static void plan_lower(struct fetch_work *work, sector_mask needed)
     if (track->from_rank) {
         work->log_segments &= ~store_plan_read(work->fetch->tiers->store, &work->stored,
                                                work->bottom_id, segments & ~logged, track->data);
+        work->stored.needed |= logged & ~work->log_segments;
         work->stored.shares_buffer = work->log_segments != 0;
     }
     if (work->upper) {

@@ -202,7 +202,7 @@ static void delete_subject(const struct subject *subject)
     narrate("volume delete %s", subject->name.text);
     int result = storage_delete_volume(world.storage, subject->name.text, &error);
     expect(result != -ENOSPC, "a full pool cannot delete: %s", error.text);
-    decide(result, world.is_last_life ? 0 : -EBUSY);
+    decide(result, world.is_calm ? 0 : -EBUSY);
 }
 
 void administrator_delete_all(void)

@@ -31,6 +31,11 @@ static const char *new_disk(const char *prefix, uint64_t size_bytes, bool is_ssd
     return name;
 }
 
+uint64_t hardware_member_bytes(void)
+{
+    return machine.member_bytes;
+}
+
 const char *hardware_new_member(void)
 {
     return new_disk("d", machine.member_bytes, chance(10));
@@ -140,6 +145,8 @@ void hardware_draw(const char *runtime_dir)
                                            .caches = caches,
                                            .cache_count = ARRAY_LENGTH(caches),
                                            .journal_settings = draw_for_good(SETTINGS_OF_JOURNAL)};
+    world.config.sums_limits.recent_bytes = ONE_OF(uint64_t, 0, 1024, 8192);
+    world.config.sums_limits.cached_pages = ONE_OF(unsigned, 0, 1, 4);
 }
 
 static struct path_list shuffled(const struct member_status *members, unsigned count)

@@ -10,6 +10,7 @@ extern const char *const configured_caches[2];
 
 /* Draws a pool's shape and settings, makes its disks, and fills in the configuration. */
 void hardware_draw(const char *runtime_dir);
+uint64_t hardware_member_bytes(void);
 /* Each makes a new disk that is large enough for any place of its kind, and returns its name. */
 const char *hardware_new_member(void);
 const char *hardware_new_ssd(void);

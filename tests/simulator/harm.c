@@ -76,6 +76,14 @@ bool harms_are_over(void)
     return true;
 }
 
+bool harms_have_been_silent(void)
+{
+    for (size_t i = 0; i < harm_count; i++)
+        if (harms[i].began_ns && HARM_BIT(harms[i].kind) & HARMS_SILENT)
+            return true;
+    return false;
+}
+
 void harms_forget(void)
 {
     harm_count = 0;
@@ -86,6 +94,17 @@ static void add_bad_sectors(const char *name)
     for (uint64_t count = any_scale(16); count; count--)
         sim_disk_add_bad_sectors(world.disks, name, sim_disk_recent_place(world.disks, name),
                                  round_up(any_scale(TRACK_BYTES), SEGMENT_BYTES));
+}
+
+/* Near where the disk is busy, or the write would land where nothing is. */
+static void misplace_a_write(const struct harm *harm)
+{
+    uint64_t place = sim_disk_recent_place(world.disks, harm->disk);
+    uint64_t offset = max_u64(harm->offset, place - min_u64(place, 2 * MIB));
+    uint64_t end = min_u64(offset + 4 * MIB, harm->offset + harm->length);
+
+    if (offset < end)
+        sim_disk_lie(world.disks, harm->disk, SIM_MISPLACES_WRITE, offset, end - offset);
 }
 
 static void inflict(const struct harm *harm)
@@ -123,7 +142,7 @@ static void inflict(const struct harm *harm)
     case HARM_LOSES_A_WRITE:
         return sim_disk_lie(disks, name, SIM_LOSES_WRITE, harm->offset, harm->length);
     case HARM_MISPLACES_A_WRITE:
-        return sim_disk_lie(disks, name, SIM_MISPLACES_WRITE, harm->offset, harm->length);
+        return misplace_a_write(harm);
     case HARM_KIND_COUNT:
         return;
     }
@@ -137,6 +156,7 @@ static void begin(struct harm *harm)
     harm->due_ns = harm->began_ns + ONE_OF(uint64_t, 100, 1000, 4000, 4000, 25000) * NS_PER_MS;
     harm->state = HARM_AT_WORK;
     world.tally->harms++;
+    world.may_have_mismatches |= harms_have_been_silent();
     inflict(harm);
 }
 

@@ -60,6 +60,8 @@ bool harm_is_lasting(const struct harm *harm);
 /* A new disk has taken the path of the lost one. */
 void harm_make_good(const struct harm *harm);
 bool harms_are_over(void);
+/* Some disk of the episode has done harm without a word. */
+bool harms_have_been_silent(void);
 void harms_forget(void);
 
 /* A thread of each life, which begins and ends harms when they are due. */

@@ -4,12 +4,12 @@
 #include <inttypes.h>
 #include <string.h>
 
+#include "backend/map/catalog.h"
 #include "base/checksum.h"
 #include "base/memory.h"
 
 #define REGIONS_MAX 4
 #define READERS_MAX 256
-#define EXTENT_BYTES (16 * MIB)
 
 struct version {
     uint32_t checksum;
@@ -19,7 +19,9 @@ struct version {
 /* With no versions it has always been zeros. */
 struct sector {
     struct version *versions;
-    uint32_t count, room;
+    uint16_t count, room;
+    bool is_adrift;              /* the journal was lost, and it has not been settled since */
+    unsigned __int128 ever_held; /* a bit for each of its checksums so far, by their remainders */
 };
 
 struct image {
@@ -96,12 +98,18 @@ static bool walk_finds(struct walk *walk)
     for (struct walk walk = walk_of(from, length); walk_finds(&(walk));                            \
          (walk).offset += SECTOR_BYTES)
 
+static unsigned __int128 bit_of(uint32_t checksum)
+{
+    return (unsigned __int128)1 << checksum % 128;
+}
+
 static void append(struct sector *sector, uint32_t checksum, const struct change *change)
 {
     if (sector->count == sector->room) {
         sector->room = sector->room * 2 + 2;
         sector->versions = must_realloc(sector->versions, sector->room, sizeof *sector->versions);
     }
+    sector->ever_held |= bit_of(checksum);
     sector->versions[sector->count++] = (struct version){checksum, change};
 }
 
@@ -129,7 +137,9 @@ static bool sector_allows(const struct sector *sector, uint64_t began, uint32_t 
     for (uint32_t i = 0; i < sector->count; i++)
         if (sector->versions[i].checksum == checksum && is_visible(&sector->versions[i], horizon))
             return true;
-    return !sector->count && checksum == all.checksum_of_zeros;
+    return (!sector->count && checksum == all.checksum_of_zeros) ||
+           (sector->is_adrift &&
+            (checksum == all.checksum_of_zeros || sector->ever_held & bit_of(checksum)));
 }
 
 static uint64_t oldest_reader(void)
@@ -167,6 +177,7 @@ struct image *image_copy(const struct image *image, uint64_t since)
     for (size_t index = 0; index < all.sector_count; index++) {
         const struct sector *sector = &image->sectors[index];
         uint64_t horizon = horizon_of(sector, since, false);
+        copy->sectors[index].ever_held = sector->ever_held;
         for (uint32_t i = 0; i < sector->count; i++)
             if (is_visible(&sector->versions[i], horizon))
                 append(&copy->sectors[index], sector->versions[i].checksum, &beginning);
@@ -309,6 +320,8 @@ void image_settle(struct image *image, uint64_t offset, uint64_t length, const u
     change->submitted = change->ended = moment_now();
     change->took_effect = true;
     change->is_durable = is_durable;
+    sectors_for_each (walk, offset, length)
+        image->sectors[walk.index].is_adrift = false;
 }
 
 #define unflushed_for_each(item)                                                                   \
@@ -336,4 +349,11 @@ void images_flush(void)
 {
     for (struct image *image = all.images; image; image = image->next)
         image_flush(image, moment_now());
+}
+
+void images_lose_journal(void)
+{
+    for (struct image *image = all.images; image; image = image->next)
+        for (size_t i = 0; i < all.sector_count; i++)
+            image->sectors[i].is_adrift = true;
 }

@@ -62,3 +62,5 @@ void image_settle(struct image *image, uint64_t offset, uint64_t length, const u
 void images_lose_process(void);
 void images_lose_power(void);
 void images_flush(void);
+/* Until it is settled, each sector may hold anything that it has ever held. */
+void images_lose_journal(void);

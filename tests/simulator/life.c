@@ -6,10 +6,12 @@
 
 #include "base/memory.h"
 #include "cache/admin/conditions.h"
+#include "cache/internal.h"
 #include "sim/scheduler.h"
 #include "tests/simulator/actors.h"
 #include "tests/simulator/harm.h"
 #include "tests/simulator/inventory.h"
+#include "tests/simulator/ruin.h"
 #include "tests/simulator/transfer.h"
 
 #define CLIENTS_MAX 4
@@ -17,10 +19,11 @@
 
 static struct {
     bool ends_in_power_cut; /* if it crashes */
-    bool has_started, has_stopped, moves;
+    bool has_started, has_stopped, moves, loses_journal;
 } life;
 
-static bool power_was_cut; /* and no client has written since */
+static bool power_was_cut;    /* and no client has written since */
+static bool journal_was_lost; /* and no audit has seen what is left */
 static struct error error;
 
 void life_crash(void)
@@ -72,14 +75,15 @@ static void start(void)
 {
     thread_detach(thread_start("patience", watch_for_hang, NULL));
     thread_detach(thread_start("harms", harms_run, NULL));
-    if (chance(10))
+    if (chance(10) && harms_are_over() && !journal_was_lost)
         check_stopped_pool();
-    if (!world.is_last_life && chance(20))
+    if (!world.is_calm && chance(20))
         arm_crash(3000, 24);
 
     uint64_t began = moment_now();
     bool may_fail = !harms_are_over();
-    if (storage_open(&world.config, 0, &world.storage, &error)) {
+    if (storage_open(&world.config, journal_was_lost ? POOL_OPEN_ACCEPT_JOURNAL_LOSS : 0,
+                     &world.storage, &error)) {
         expect(may_fail && is_excused(began), "the pool does not start: %s", error.text);
         narrate("the pool does not start: %s", error.text);
         harms_end_now();
@@ -89,6 +93,9 @@ static void start(void)
     world.started_ns = clock_now_ns();
     narrate("it has started");
     inventory_recover();
+    for (size_t i = 0; journal_was_lost && i < inventory_now()->count; i++)
+        subject_audit(&inventory_now()->subjects[i], true);
+    journal_was_lost = false;
 }
 
 static void audit(unsigned percent)
@@ -124,17 +131,19 @@ static bool drain(void)
     return status.drained;
 }
 
-static void serve(void)
+static void serve(bool with_commands)
 {
     struct thread users[CLIENTS_MAX + 1];
     unsigned count = 0;
 
-    while (!inventory_pick(false) && inventory_now()->count < SUBJECTS_MAX && chance(95))
+    while (with_commands && !inventory_pick(false) && inventory_now()->count < SUBJECTS_MAX &&
+           chance(95))
         administrator_create_volume();
     power_was_cut = false;
     while (count < world.habits.client_count)
         users[count++] = thread_start("client", client_run, NULL);
-    users[count++] = thread_start("administrator", administrator_run, NULL);
+    if (with_commands)
+        users[count++] = thread_start("administrator", administrator_run, NULL);
     while (count)
         thread_join(users[--count]);
     world.clients_are_done = true;
@@ -150,7 +159,7 @@ static void live(void *unused)
     if (chance(60))
         arm_crash(100ULL * world.habits.requests_per_life * world.habits.client_count,
                   (uint64_t)world.habits.requests_per_life * world.habits.client_count);
-    serve();
+    serve(true);
 
     thread_sleep(ONE_OF(uint64_t, 0, 0, 100, 3000, 10000) * NS_PER_MS);
     for (uint64_t patience = chance(50) ? 200 : 0; patience && !technician_is_content(); patience--)
@@ -190,6 +199,9 @@ static void expect_sound_redundancy(void)
         expect(rank->state == RANK_OK && !rank->scrub_mismatches && !rank->scrub_unreadable_bytes,
                "the last scrub of %s finds fault", rank->name);
     }
+    AUTO_FREE struct damaged_place *places = NULL;
+    expect(!sums_list_damage(world.storage->sums, &places), "damage is listed at %" PRIu64,
+           places->offset);
 }
 
 static void await_empty_pool(void)
@@ -217,29 +229,63 @@ static void take_all_space(void)
     volume_close(volume);
 }
 
-/* Once the faults have ended, all must come right: the data, the redundancy and the space. */
-static void live_last(void *unused)
+static void start_and_mend(void)
 {
-    (void)unused;
+    world.is_calm = true;
+    harms_end_now();
     start();
     struct thread technician = thread_start("technician", technician_run, NULL);
     while (!technician_is_content())
         thread_sleep(200 * NS_PER_MS);
     world.is_ending = true;
     thread_join(technician);
+}
 
+/* Recent writes may go, but no volume may show another's data, or an error. */
+static void live_and_lose_journal(void *unused)
+{
+    (void)unused;
+    start_and_mend();
     audit(100);
+    expect(drain(), "the pool is not drained");
+    hardware_list_anew();
+    life.ends_in_power_cut = life.loses_journal = true;
+    arm_crash(100ULL * world.habits.requests_per_life, world.habits.requests_per_life);
+    serve(false);
+    if (chance(50))
+        drain();
+}
+
+static void go_cold(void)
+{
     expect(drain(), "the pool is not drained");
     for (size_t i = 0; i < ARRAY_LENGTH(configured_caches); i++)
         expect(!storage_drop_cache(world.storage, configured_caches[i], &error), "%s", error.text);
+    (void)storage_drop_cache(world.storage, "extra", &error);
+}
+
+/* Once the faults have ended, all must come right: the data, the redundancy and the space. */
+static void live_last(void *unused)
+{
+    (void)unused;
+    start_and_mend();
+
+    audit(100);
+    go_cold();
     audit(100);
     expect_sound_redundancy();
+    bool is_ruined = chance(50);
+    if (is_ruined) {
+        go_cold();
+        ruin_and_read();
+    }
     administrator_delete_all();
     drain();
     await_empty_pool();
     take_all_space();
     stop();
-    check_stopped_pool();
+    if (!is_ruined)
+        check_stopped_pool();
 }
 
 static void empty_runtime_folder(void)
@@ -276,7 +322,7 @@ static void run_life(void (*run)(void *))
     memset(&life, 0, sizeof life);
     life.ends_in_power_cut = chance(60);
     world.storage = NULL;
-    world.clients_are_done = world.is_ending = false;
+    world.clients_are_done = world.is_ending = world.is_calm = false;
     hardware_load_config();
     sim_process_run(run, NULL);
 
@@ -296,6 +342,13 @@ static void run_life(void (*run)(void *))
         empty_runtime_folder();
         hardware_leave_ssds_behind();
         world.tally->moves++;
+    }
+    if (life.loses_journal) {
+        narrate("the SSDs are lost");
+        hardware_leave_ssds_behind();
+        images_lose_journal();
+        journal_was_lost = world.may_have_mismatches = true;
+        world.tally->lost_journals++;
     }
     thread_sleep(any_scale(2000) * NS_PER_MS);
     sim_disks_power_on(world.disks);
@@ -337,9 +390,7 @@ void world_run(uint64_t seed, const char *runtime_dir, struct tally *tally)
     expect(!storage_format(&world.config, true, &error), "cannot format: %s", error.text);
 
     for (uint64_t lives = between(10, 40); lives; lives--)
-        run_life(live);
-    world.is_last_life = true;
-    harms_end_now();
+        run_life(chance(3) ? live_and_lose_journal : live);
     do
         run_life(live_last);
     while (!life.has_stopped);

@@ -10,6 +10,8 @@
     ROW(crashes_in_commands, "crashes in a command")                                               \
     ROW(stops, "clean stops")                                                                      \
     ROW(moves, "moves without the SSDs")                                                           \
+    ROW(lost_journals, "lost journals")                                                            \
+    ROW(damaged_reads, "reads of places beyond repair")                                            \
     ROW(requests, "requests")                                                                      \
     ROW(cancellations, "cancelled requests")                                                       \
     ROW(refusals, "writes refused by a full pool")                                                 \

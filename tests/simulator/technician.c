@@ -15,8 +15,6 @@
 #define HARMS_OF_OUTAGES                                                                           \
     (HARM_BIT(HARM_FAILS) | HARM_BIT(HARM_FAILS_ONE_WRITE) | HARM_BIT(HARM_FAILS_ONE_FLUSH) |      \
      HARM_BIT(HARM_IS_UNPLUGGED) | HARM_BIT(HARM_STALLS) | HARM_BIT(HARM_FILLS_UP))
-/* Plain data on the ranks has no checksum. */
-#define HARMS_OF_MEMBERS (HARMS_ALL & ~HARMS_SILENT)
 #define RESUMES_MAX 4
 
 static struct {
@@ -32,6 +30,12 @@ static struct error error;
 static uint64_t whole_since_ns; /* 0 if it was not whole at the last look */
 static unsigned resumes[RANKS_MAX];
 static bool config_is_stale;
+/* After a disk has lied, its rank is whole only once a scrub has gone through. */
+static enum {
+    SCRUB_DUE,
+    SCRUB_BEGUN,
+    SCRUB_DONE
+} scrubs[RANKS_MAX];
 
 static void look(void)
 {
@@ -101,6 +105,25 @@ static void resume(const struct rank_status *rank)
     path_list_free(&paths);
 }
 
+static bool scrub(const struct rank_status *rank)
+{
+    narrate("rank scrub %s", rank->name);
+    return judge(pool_scrub_rank(view.pool, rank->name, &error));
+}
+
+static bool is_scrubbed(unsigned number)
+{
+    const struct rank_status *rank = &view.ranks[number];
+
+    if (!harms_have_been_silent())
+        return true;
+    if (scrubs[number] == SCRUB_DONE || !harms_are_over() || rank->task != RANK_TASK_NONE)
+        return scrubs[number] == SCRUB_DONE;
+    if (scrubs[number] == SCRUB_BEGUN || scrub(rank))
+        scrubs[number]++;
+    return false;
+}
+
 /* Each of these returns true if there is nothing to do. */
 static bool mend_rank(unsigned number)
 {
@@ -121,11 +144,12 @@ static bool mend_rank(unsigned number)
     }
     if (!is_whole && rank->task == RANK_TASK_NONE && harms_are_over() && chance(20)) {
         resume(rank);
-        narrate("rank scrub %s", rank->name);
-        judge(pool_scrub_rank(view.pool, rank->name, &error));
+        scrub(rank);
     }
-    expect(!rank->scrub_mismatches, "a scrub of %s found redundancy out of step", rank->name);
-    return is_whole && (rank->task == RANK_TASK_NONE || rank->task == RANK_TASK_SCRUB);
+    expect(!rank->scrub_mismatches || world.may_have_mismatches,
+           "a scrub of %s found redundancy out of step", rank->name);
+    return is_whole && is_scrubbed(number) &&
+           (rank->task == RANK_TASK_NONE || rank->task == RANK_TASK_SCRUB);
 }
 
 static void replace_journal_device(const char *old_path)
@@ -208,8 +232,7 @@ static void do_chore(void)
     switch (below(10)) {
     case 0:
     case 1:
-        narrate("rank scrub %s", rank->name);
-        judge(pool_scrub_rank(view.pool, rank->name, &error));
+        scrub(rank);
         break;
     case 2:
     case 3:
@@ -268,7 +291,8 @@ static void plan_for_rank(const struct rank_status *rank)
 
     for (unsigned i = 0; i < count; i++)
         harm_plan(rank->members[(first + i * stride) % rank->member_count].path,
-                  tolerance ? HARMS_OF_MEMBERS : HARM_BIT(HARM_IS_SLOW), 0, 0);
+                  tolerance ? HARMS_ALL : HARM_BIT(HARM_IS_SLOW), DATA_OFFSET,
+                  hardware_member_bytes() - DATA_OFFSET);
 }
 
 static bool is_journal_device(const char *path)
@@ -342,6 +366,7 @@ static bool is_named(const struct condition_list *list, const char *path)
     return false;
 }
 
+/* An idle HDD is left to sleep, so only what the system knows of is sure to be noticed. */
 static void expect_complaints(void)
 {
     struct health_limits limits = {.nearly_full_percent = 90};
@@ -354,8 +379,7 @@ static void expect_complaints(void)
         for (unsigned i = 0; i < rank->member_count; i++) {
             const struct harm *harm = harm_of(rank->members[i].path);
             if (harm && harm->state == HARM_AT_WORK && !is_excused(moment_now()) &&
-                (harm->kind == HARM_DIES || harm->kind == HARM_IS_UNPLUGGED ||
-                 harm->kind == HARM_SHRINKS) &&
+                (harm->kind == HARM_IS_UNPLUGGED || harm->kind == HARM_SHRINKS) &&
                 now_ns > max_u64(harm->began_ns, world.started_ns) + 2 * time_to_notice_ns())
                 expect(is_named(&list, harm->disk), "health says nothing of %s", harm->disk);
         }
@@ -375,6 +399,7 @@ static void end_episode(void)
     if (!config_is_stale)
         hardware_list_anew();
     harms_forget();
+    memset(scrubs, 0, sizeof scrubs);
     memset(resumes, 0, sizeof resumes);
     world.excused_until = min_u64(world.excused_until, moment_now());
 }
@@ -396,7 +421,7 @@ static void make_round(void)
         whole_since_ns = clock_now_ns();
     if (is_whole && harms_list(&harms) && clock_now_ns() > whole_since_ns + time_to_notice_ns())
         end_episode();
-    if (world.is_last_life)
+    if (world.is_calm)
         return;
     if (technician_is_content() && !world.clients_are_done && chance(70)) {
         plan_episode();
@@ -410,6 +435,8 @@ void *technician_run(void *unused)
 {
     (void)unused;
     view.caches = NULL;
+    for (size_t i = 0; i < RANKS_MAX; i++)
+        scrubs[i] = scrubs[i] == SCRUB_DONE ? SCRUB_DONE : SCRUB_DUE; /* a restart forgets one */
     while (!world.is_ending) {
         make_round();
         thread_sleep(any_scale(500) * NS_PER_MS);

@@ -38,8 +38,9 @@ struct world {
     struct storage *storage; /* NULL until it has started */
     uint64_t started_ns;
     bool clients_are_done, is_ending;
-    bool is_last_life; /* nothing new goes wrong in it */
+    bool is_calm; /* no new harm comes to the disks in it */
 
+    bool may_have_mismatches; /* a disk has lied, or the journal was lost */
     /* An operation that began before this moment may fail with an I/O error. */
     uint64_t excused_until;
 };

@@ -1,0 +1,77 @@
+#include "tests/simulator/ruin.h"
+
+#include <string.h>
+
+#include "backend/map/geometry.h"
+#include "backend/pool/topology.h"
+#include "base/memory.h"
+#include "tests/simulator/inventory.h"
+#include "tests/simulator/transfer.h"
+
+/* With both copies of the checksums gone, nothing could tell. So the areas are spared. */
+static uint64_t first_extent_on_members(struct rank *rank, const struct rank_status *status)
+{
+    unsigned count = status->member_count;
+    const unsigned lanes[] = {[RAID_JBOD] = 1,       [RAID_0] = count,     [RAID_1] = 1,
+                              [RAID_10] = count / 2, [RAID_5] = count - 1, [RAID_6] = count - 2};
+    return DATA_OFFSET +
+           round_up(2 * geometry_area_bytes(rank) / lanes[status->level], TRACK_BYTES);
+}
+
+static void ruin(struct rank *rank)
+{
+    AUTO_FREE struct rank_status *status = must_calloc(1, sizeof *status);
+
+    rank_get_status(rank, status);
+    narrate("all members of %s rot", status->name);
+    for (unsigned i = 0; i < status->member_count; i++)
+        sim_disk_rot(world.disks, status->members[i].path, first_extent_on_members(rank, status),
+                     TIB, (unsigned)between(1, 30));
+}
+
+static void read_track(const struct subject *subject, struct volume *volume, uint64_t offset)
+{
+    static uint8_t data[TRACK_BYTES];
+    uint64_t began = moment_now();
+    struct volume_request request = {.operation = VOLUME_READ,
+                                     .offset = offset,
+                                     .length = min_u64(TRACK_BYTES, subject->size_bytes - offset),
+                                     .data = data};
+
+    if (transfer_perform(volume, &request) != -EIO) {
+        transfer_judge(&request, subject->name.text, began);
+        image_expect(subject->image, subject->name.text, began, offset, request.length, data);
+        return;
+    }
+    world.tally->damaged_reads++;
+    if (request.length < TRACK_BYTES || volume_is_read_only(volume))
+        return;
+    memset(data, 1, sizeof data);
+    request.operation = VOLUME_WRITE;
+    if (!transfer_perform(volume, &request))
+        image_settle(subject->image, offset, TRACK_BYTES, data, false);
+    transfer_judge(&request, subject->name.text, began);
+}
+
+void ruin_and_read(void)
+{
+    struct pool *pool = storage_pool(world.storage);
+    const struct region *regions;
+    size_t region_count = regions_list(&regions);
+    struct error error;
+
+    for (unsigned i = 0; i < pool_rank_count(pool); i++)
+        ruin(pool_rank(pool, i));
+    for (size_t i = 0; i < inventory_now()->count; i++) {
+        const struct subject *subject = &inventory_now()->subjects[i];
+        struct volume *volume;
+        expect(!volume_open(world.storage, subject->name.text, &volume), "a volume is gone");
+        for (const struct region *region = regions; region < regions + region_count; region++)
+            for (uint64_t offset = region->offset;
+                 offset < min_u64(region->offset + region->length, subject->size_bytes);
+                 offset += TRACK_BYTES)
+                read_track(subject, volume, offset);
+        volume_close(volume);
+    }
+    expect(!storage_drain(world.storage, &error), "writes over damage are stuck: %s", error.text);
+}
