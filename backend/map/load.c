@@ -90,7 +90,9 @@ static void compare_copies(struct loader *loader, const struct chunk *chunk, uin
     for (unsigned copy = 0; copy < chunk->copies; copy++) {
         struct rank *rank = rank_of(loader, chunk, copy);
         if (loader->valid[copy][index - loader->first] || (is_known && rank_is_failed(rank))) {
-            note_found(loader, rank, chunk->places[copy].offset + (uint64_t)index * PAGE_BYTES);
+            uint64_t offset = chunk->places[copy].offset + (uint64_t)index * PAGE_BYTES;
+            note_found(loader, rank, offset);
+            rank_vouch(rank, offset, page->payload - PAGE_HEADER_BYTES, PAGE_BYTES);
             continue;
         }
         *is_flawed = true;

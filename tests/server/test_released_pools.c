@@ -31,6 +31,12 @@ static void open_pool(const char *archive, const char *lost_member)
     if (lost_member)
         assert_int_equal(remove(server_path(server, lost_member)), 0);
     program_ok("strided check -c '%s'", server->config);
+    assert_int_equal(server_try_start(server, "--salvage"), 0);
+    check_contents(server);
+    server_ctl_fails(server, 1, "read-only", "volume delete plain");
+    assert_contains(server_ctl(server, "status")->out, "salvage");
+    server_stop(server);
+
     server_start(server);
     assert_int_equal(server_stat(server, "cache.default.ram_bytes"), 20 * MIB);
     assert_contains(server_ctl_ok(server, "volume show plain"), "always");
