@@ -84,7 +84,8 @@ struct catalog_hooks {
 
 /* Starting and stopping, in this order. */
 
-/* For `at_least`: the newest checkpoint that can be read will do. The catalog cannot be started. */
+/* For `at_least`: the newest checkpoint that can be read will do. The catalog cannot be started. If
+ * its image breaks off, the sequence is 0. */
 #define CATALOG_SALVAGE UINT64_MAX
 /* Reads the last checkpoint, which must be number `at_least` or later; 0 allows for none. */
 int catalog_load(struct pool *pool, uint64_t at_least, const struct catalog_hooks *hooks,

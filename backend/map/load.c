@@ -187,6 +187,26 @@ static void mark_found_pages(const struct loader *loader)
         rank_mark_used(loader->found[i].rank, loader->found[i].offset, loader->found[i].bytes);
 }
 
+/* For salvage: applies the whole changes that were read of an image, and ends it there. */
+static bool cut_image_short(struct loader *loader)
+{
+    struct catalog *catalog = loader->catalog;
+    struct encoder *block = &loader->block;
+    struct decoder rest = {block->data, block->length, false};
+    struct change change;
+    size_t whole = 0;
+
+    while (change_decode(&rest, &change))
+        whole = block->length - rest.left;
+    if (!changes_apply(catalog, block->data, whole))
+        return false;
+    loader->stamp = (struct stamp){0};
+    block->length = 0;
+    if (catalog->maps.is_loading)
+        CHANGE(block, CHANGE_IMAGE_END, 0);
+    return changes_apply(catalog, block->data, block->length);
+}
+
 /* Returns how many chunks were loaded in full. */
 static size_t load_chunks(struct loader *loader)
 {
@@ -197,6 +217,9 @@ static size_t load_chunks(struct loader *loader)
         loader->data[copy] = must_alloc_aligned((size_t)WINDOW_PAGES * PAGE_BYTES);
     while (loaded < chain->chunks.count && load_chunk(loader, &chain->chunks.items[loaded]))
         loaded++;
+    if (loaded < chain->image_chunks && loader->at_least == CATALOG_SALVAGE &&
+        !loader->is_inconsistent)
+        loader->is_inconsistent = !cut_image_short(loader);
     /* The root may stand for a checkpoint that had no changes. */
     if (loaded == chain->chunks.count && loader->stamp.sequence < chain->stamp.sequence)
         loader->stamp = chain->stamp;
@@ -243,11 +266,11 @@ static int load(struct catalog *catalog, uint64_t at_least, struct error *error)
     catalog->is_incomplete = loaded < chain->chunks.count || loader->may_lack_end;
     loader->is_inconsistent |= loaded >= chain->image_chunks && catalog->maps.is_loading;
     if (salvages && !loader->is_inconsistent)
-        return loaded >= chain->image_chunks
+        return loaded >= chain->image_chunks || catalog_next_volume(catalog, NULL)
                    ? 0
                    : error_set(error, EIO,
-                               "no copy of the base of the pool's maps can be read, so there is "
-                               "nothing to salvage; reconnect the disks that are missing");
+                               "no copy of the beginning of the pool's maps can be read, so there "
+                               "is nothing to salvage; reconnect the disks that are missing");
 
     /* Without the journal, only the mark of a drained stop proves that nothing came later. */
     bool is_unproven = pool_journal_is_blank(catalog->pool) &&

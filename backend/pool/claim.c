@@ -215,3 +215,21 @@ void disks_claim_or_disown(struct pool *pool, unsigned roles)
         }
     }
 }
+
+void disks_renew_first_labels(struct pool *pool)
+{
+    SCOPED_LOCK(&pool->label_lock);
+    struct topology lowest = *pool->topology;
+    lowest.run.generation = 0;
+    list_for_each (link, &pool->disks) {
+        struct disk *disk = container_of(link, struct disk, link);
+        if (!disk->id || disk->label.verdict != LABEL_VALID ||
+            disk->label.version >= lowest.format ||
+            topology_find(&lowest, disk->id, RANK_ROLES | ROLE_JOURNAL).seat)
+            continue;
+        int code;
+        labels_write(pool, &lowest, &disk, 1, &code);
+        if (code)
+            log_warning("cannot write the label of %s: %s", disk->path, strerror(-code));
+    }
+}

@@ -150,6 +150,8 @@ int disks_claim(struct pool *pool, const struct topology *topology, unsigned rol
                 struct error *error);
 /* The same at a start, for devices that the pool can do without: one that fails counts as away. */
 void disks_claim_or_disown(struct pool *pool, unsigned roles);
+/* Gives a label of the pool's format to the devices that no update of the labels reaches. */
+void disks_renew_first_labels(struct pool *pool);
 /* Allocates the blocks of an image file's journal area. */
 int disk_prepare_journal(struct disk *disk, uint64_t bytes, struct error *error);
 

@@ -132,6 +132,7 @@ int pool_start(struct pool *pool, struct error *error)
     int code = record_start(pool, true, error);
     if (code)
         return code;
+    disks_renew_first_labels(pool);
     for (unsigned i = 0; i < pool->rank_count; i++)
         rank_start(pool->ranks[i]);
     pool->running = true;

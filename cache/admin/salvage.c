@@ -16,8 +16,10 @@ int salvage_review_maps(struct storage *storage, uint64_t wanted, struct error *
     bool has_journal = !pool_journal_is_blank(storage->pool);
 
     salvage->lacks_journal = pool_journal_was_given_up(storage->pool);
+    salvage->has_partial_maps = !sequence && wanted;
     /* A journal that reaches back to this checkpoint has all that the later ones had. */
-    if (has_journal && sequence >= journal_get_state(storage->journal).checkpoint)
+    if (has_journal && !salvage->has_partial_maps &&
+        sequence >= journal_get_state(storage->journal).checkpoint)
         return 0;
     salvage->has_older_maps |= sequence < wanted || catalog_is_incomplete(storage->catalog);
     return has_journal ? error_set(error, EBADMSG, "the journal builds on maps that cannot be read")
@@ -40,7 +42,12 @@ void salvage_examine(struct storage *storage, struct condition_list *list)
         return;
     conditions_add(list, CONDITION_SALVAGING, "pool",
                    "the pool is served read-only, for salvage; copy its volumes elsewhere");
-    if (salvage->has_older_maps)
+    if (salvage->has_partial_maps)
+        conditions_add(
+            list, CONDITION_SALVAGE_INCOMPLETE, "maps",
+            "only part of an earlier state of the maps can be read, so volumes may be missing, and "
+            "those that are there may show zeros or other data in any place; check what is copied");
+    else if (salvage->has_older_maps)
         conditions_add(list, CONDITION_SALVAGE_INCOMPLETE, "maps",
                        "the last checkpoints cannot be read, so later changes to volumes and "
                        "snapshots are missing, and space that was freed since may show other "

@@ -6,6 +6,7 @@
 /* What that state lacks. */
 struct salvage {
     bool has_older_maps;
+    bool has_partial_maps;  /* not even their image could be read in full */
     bool lacks_journal;     /* all of it, though it may have held what the ranks lack */
     bool lacks_journal_end; /* from some damage on */
     bool replay_failed;     /* a record did not fit, and may be half applied */

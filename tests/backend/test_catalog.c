@@ -382,15 +382,53 @@ static void a_large_state_takes_extents_and_gives_them_back(void **state)
 
         for (uint32_t i = 1; i < 140; i++)
             assert_int_equal(set_note(bench, i, 0), 0);
-        mutex_lock(&bench->catalog->saving_lock);
-        assert_int_equal(checkpoint_write(bench->catalog, true), 0);
-        mutex_unlock(&bench->catalog->saving_lock);
         for (unsigned i = 0; i < 2; i++)
             catalog_bench_checkpoint(bench);
         assert_int_equal(catalog_get_space(bench->catalog).used_bytes, 0);
         crash_and_expect_the_same(bench);
         catalog_bench_destroy(bench);
     }
+}
+
+/* Changes, and then a checkpoint or the image's next step. False once the power has failed. */
+static bool change_and_save(struct catalog_bench *bench, unsigned step, uint64_t cut_at,
+                            uint64_t *expected)
+{
+    struct catalog *catalog = bench->catalog;
+    change_at_random(bench, 100);
+    assert_int_equal(journal_sync(bench->journal, journal_get_state(bench->journal).head), 0);
+    *expected = digest(catalog);
+    if (cut_at)
+        sim_disks_cut_power_at(bench->pool->disks, cut_at);
+    SCOPED_LOCK(&catalog->saving_lock);
+    int result =
+        step % 2 ? checkpoint_advance_image(catalog) : checkpoint_write(catalog, step == 0);
+    return !result && sim_disks_have_power(bench->pool->disks);
+}
+
+static void changes_and_checkpoints_go_on_beside_an_image_that_may_be_cut_off(void **state)
+{
+    struct catalog_bench *bench = launch(RAID_JBOD, 1);
+    unsigned cuts = 0;
+    (void)state;
+
+    for (uint32_t i = 100; i < 220; i++)
+        set_volume(bench, i, 1);
+    assert_int_equal(add_notes(bench, 100, 220), 220); /* an image of two blocks */
+    for (unsigned cut_step = 0; cut_step < 4; cut_step++)
+        for (uint64_t nth = 1, was_cut = 1; was_cut; nth += 2) {
+            uint64_t expected, images;
+            catalog_bench_checkpoint(bench);
+            images = bench->catalog->images;
+            for (unsigned step = 0; step <= cut_step; step++)
+                was_cut = !change_and_save(bench, step, step == cut_step ? nth : 0, &expected);
+            assert_true(was_cut || bench->catalog->images == images + (cut_step == 3));
+            cuts += was_cut;
+            catalog_bench_crash(bench);
+            restart_and_expect(bench, expected);
+        }
+    assert_true(cuts >= 10);
+    catalog_bench_destroy(bench);
 }
 
 int main(void)
@@ -405,6 +443,7 @@ int main(void)
         cmocka_unit_test(a_track_stays_shared_until_a_checkpoint),
         cmocka_unit_test(the_state_never_outgrows_the_room_of_a_full_pool),
         cmocka_unit_test(a_large_state_takes_extents_and_gives_them_back),
+        cmocka_unit_test(changes_and_checkpoints_go_on_beside_an_image_that_may_be_cut_off),
     };
     log_set_level(LOG_LEVEL_ERROR);
     return cmocka_run_group_tests(tests, NULL, NULL);

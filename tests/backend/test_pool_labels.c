@@ -86,6 +86,33 @@ static void a_member_whose_magic_has_rotted_is_not_taken_for_a_partitioned_disk(
     pool_bench_destroy(bench);
 }
 
+static void a_spare_of_an_earlier_format_gets_a_new_label(void **state)
+{
+    (void)state;
+    struct pool_bench *bench = pool_bench_launch("j0", RAID_1, "d0 d1");
+    assert_done(bench, pool_add_spare(bench->pool, "d2", false, &bench->error));
+    pool_bench_stop(bench, true);
+
+    uint8_t block[SEGMENT_BYTES];
+    sim_disk_peek(bench->disks, "d2", 0, block, sizeof block);
+    struct label label = label_parse(block, sizeof block);
+    struct encoder body = {0};
+    size_t length;
+    label.topology->format = 1;
+    topology_encode(label.topology, &body);
+    AUTO_FREE uint8_t *old = label_build(label.device_id, label.topology, &body, &length);
+    for (unsigned copy = 0; copy < LABEL_COPIES; copy++)
+        sim_disk_poke(bench->disks, "d2", copy * LABEL_COPY_BYTES, old, length);
+    encoder_free(&body);
+    topology_free(label.topology);
+
+    pool_bench_start(bench);
+    sim_disk_peek(bench->disks, "d2", 0, block, sizeof block);
+    assert_int_equal(load_le32(block + 16), POOL_FORMAT);
+    assert_int_equal(load_le16(block + 510), 0xaa55);
+    pool_bench_destroy(bench);
+}
+
 static void a_later_version_or_feature_is_refused_untouched(void **state)
 {
     (void)state;
@@ -245,6 +272,7 @@ int main(void)
         cmocka_unit_test(devices_may_change_names_and_order),
         cmocka_unit_test(either_copy_of_a_label_will_do),
         cmocka_unit_test(a_member_whose_magic_has_rotted_is_not_taken_for_a_partitioned_disk),
+        cmocka_unit_test(a_spare_of_an_earlier_format_gets_a_new_label),
         cmocka_unit_test(a_later_version_or_feature_is_refused_untouched),
         cmocka_unit_test(format_refuses_unfit_devices_and_writes_nothing),
         cmocka_unit_test(only_force_formats_over_a_pool_and_never_over_a_running_one),

@@ -205,23 +205,29 @@ static void a_hung_rank_stops_no_checkpoint_and_gets_its_copy_back(void **state)
     storage_bench_finish(bench);
 }
 
-static void metadata_warns_and_then_refuses_volumes_before_writes(void **state)
+/* It adds some 500 bytes to the catalog. */
+static int add_wordy_volume(unsigned number)
 {
     char name[32], addresses[1024] = "10.0.0.0";
+    for (unsigned i = 1; i < 30; i++)
+        snprintf(addresses + strlen(addresses), 32, ",192.168.100.%u", 100 + i);
+    snprintf(name, sizeof name, "v%u", number);
+    return storage_create_volume(bench->storage, name, MIB, SETTINGS({"allow", addresses}),
+                                 &bench->error);
+}
+
+static void metadata_warns_and_then_refuses_volumes_before_writes(void **state)
+{
     bool has_warned = false;
     (void)state;
 
     bench = storage_bench_launch((struct storage_shape){.member_bytes = 22 * MIB}, test_seed());
     named_create(bench, "a", 2 * VOLUME_BYTES, NO_SETTINGS);
     assert_int_equal(named_write(bench, "a", 0, VOLUME_BYTES, 2), 0);
-    for (unsigned i = 1; i < 30; i++)
-        snprintf(addresses + strlen(addresses), 32, ",192.168.100.%u", 100 + i);
     int result = 0;
     for (unsigned count = 0; !result; count++) {
         has_warned = is_raised(CONDITION_METADATA_NEARLY_FULL, "pool");
-        snprintf(name, sizeof name, "v%u", count);
-        result = storage_create_volume(bench->storage, name, MIB, SETTINGS({"allow", addresses}),
-                                       &bench->error);
+        result = add_wordy_volume(count);
     }
     assert_fails(bench, result, ENOSPC, "metadata");
     assert_true(has_warned);
@@ -275,6 +281,32 @@ static void the_loss_of_the_last_checkpoint_refuses_a_start_but_not_salvage(void
     assert_whole();
     assert_int_equal(storage_bench_status(bench).volume_count, 2);
     finish_salvage();
+}
+
+static void salvage_serves_what_an_image_holds_before_its_damage(void **state)
+{
+    (void)state;
+    launch(RAID_JBOD, 1, 1);
+    for (unsigned i = 0; i < 16; i++) {
+        assert_works(bench, add_wordy_volume(i));
+        drain();
+    }
+    storage_bench_stop(bench);
+    rot("d0", find_pages("d0").offsets[0]); /* which calls for an image */
+    storage_bench_start(bench);
+    storage_bench_stop(bench);
+
+    /* The image is the only block of several pages. */
+    struct pages pages = find_pages("d0");
+    for (unsigned i = 1; i < pages.count; i++)
+        if (pages.sequences[i] == pages.sequences[i - 1])
+            rot("d0", pages.offsets[i]);
+    assert_fails(bench, storage_bench_try_start(bench, 0), EIO, "--salvage");
+
+    salvage();
+    assert_true(is_raised(CONDITION_SALVAGE_INCOMPLETE, "maps"));
+    assert_in_range(storage_bench_status(bench).volume_count, 4, 17);
+    storage_bench_destroy(bench);
 }
 
 static void a_gap_in_the_chain_is_not_taken_for_its_end_when_the_journal_is_lost(void **state)
@@ -360,6 +392,7 @@ int main(void)
         cmocka_unit_test(a_hung_rank_stops_no_checkpoint_and_gets_its_copy_back),
         cmocka_unit_test(metadata_warns_and_then_refuses_volumes_before_writes),
         cmocka_unit_test(the_loss_of_the_last_checkpoint_refuses_a_start_but_not_salvage),
+        cmocka_unit_test(salvage_serves_what_an_image_holds_before_its_damage),
         cmocka_unit_test(a_gap_in_the_chain_is_not_taken_for_its_end_when_the_journal_is_lost),
         cmocka_unit_test(salvage_reads_what_only_a_killed_server_s_buffer_holds),
         cmocka_unit_test(salvage_does_without_the_journal_and_a_rank),

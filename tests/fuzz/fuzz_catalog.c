@@ -10,6 +10,7 @@
 #include "backend/map/chain.h"
 #include "backend/map/change.h"
 #include "backend/map/image.h"
+#include "backend/pool/internal.h"
 #include "base/bytes.h"
 #include "base/checksum.h"
 #include "base/log.h"
@@ -166,11 +167,50 @@ static void fuzz_blocks(const uint8_t *data, size_t size)
     catalog_destroy(catalog);
 }
 
+/* Triples of bytes say where to flip which bits in a sound root and the two pages of its chunk. */
+static void fuzz_chain(const uint8_t *data, size_t size)
+{
+    const struct chunk chunk = {.identity = 7};
+    struct encoder root = {0}, changes = {0};
+    uint8_t pages[2][PAGE_BYTES];
+    struct catalog *catalog;
+
+    encode_u64(&root, 1);
+    encode_u64(&root, 0);
+    encode_u32(&root, 1 << 16); /* no image, and one chunk */
+    encode_u64(&root, chunk.identity);
+    encode_u32(&root, 1);
+    encode_u32(&root, GRANULE_PAGES);
+    encode_u16(&root, 1 << 8 | 1); /* open, with one copy */
+    encode_u16(&root, 0);
+    encode_u64(&root, 0);
+    encode_prologue(&changes);
+    for (uint32_t i = 0; i < 2; i++, changes.length = 0) {
+        CHANGE(&changes, CHANGE_UNMAP, 1, i, 1);
+        page_encode(&(struct page){{i + 1, 0}, changes.data, changes.length, true}, &chunk, i,
+                    pages[i]);
+    }
+    for (; size >= 3; data += 3, size -= 3)
+        *(data[0] < 2 ? &pages[data[0]][data[1]] : &root.data[data[1] % root.length]) ^= data[2];
+    for (unsigned i = 0; i < 2; i++)
+        store_le32(pages[i] + 8, crc32c(0, pages[i] + 12, PAGE_BYTES - 12));
+    sim_disk_poke(bench->disks, "a", LABELS_BYTES, pages, sizeof pages);
+    topology_set_root(bench->pool->topology, root.data, root.length);
+    if (!catalog_load(bench->pool, size ? CATALOG_SALVAGE : 1, &hooks, &catalog, &bench->error)) {
+        check_state(catalog);
+        catalog_destroy(catalog);
+    }
+    encoder_free(&root);
+    encoder_free(&changes);
+}
+
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {
     if (!bench)
         open_pool();
-    if (size)
+    if (size && data[0] == 2)
+        fuzz_chain(data + 1, size - 1);
+    else if (size)
         (data[0] == 0 ? fuzz_blocks : data[0] % 2 ? fuzz_image : fuzz_changes)(data + 1, size - 1);
     return 0;
 }
