@@ -66,6 +66,7 @@ struct storage {
     struct reclaimer *reclaimer;
     struct checkpointer *checkpointer;
     struct monitor *monitor;
+    struct damage_census *census;
     struct salvage *salvage; /* NULL unless it is served for that, and so writes nothing */
 
     struct mutex admin_lock;       /* one administrative change at a time; taken first of all */

@@ -102,6 +102,18 @@ void store_read(struct store *store, struct store_read *read);
 /* True if the id has that place still. Needs the catalog's lock. */
 bool store_place_holds(const struct store *store, uint64_t id, const struct track_place *place);
 
+/* Damage. `places` are from sums_list_damage(). */
+
+struct track_damage {
+    sector_mask lost, disputed;
+};
+
+/* Of what is stored under the id itself. Needs the catalog's lock. */
+struct track_damage store_damage_of(const struct store *store, uint64_t id,
+                                    const struct damaged_place *places, size_t count);
+/* Blocks. Those that can be read or repaired now are no longer listed. */
+void store_read_lost_again(struct store *store, const struct damaged_place *place);
+
 /*
  * Writing. A batch belongs to one rank and one thread, and goes through these steps:
  *

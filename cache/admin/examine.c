@@ -108,11 +108,17 @@ static void examine_ranks(struct examination *exam)
         rank_get_status(pool_rank(pool, i), rank);
         const char *name = rank->name;
         examine_redundancy(&exam->list, rank, exam->findings.ranks[i].unrebuilt_strips);
-        if (rank->scrub_unreadable_bytes)
+        if (exam->findings.ranks[i].unreadable_bytes)
             conditions_add(&exam->list, CONDITION_DATA_UNREADABLE, name,
-                           "the last scrub of rank %s could not recover %s; restore from a "
-                           "backup, then run `rank scrub %s`",
-                           name, size_format(rank->scrub_unreadable_bytes).text, name);
+                           "%s of rank %s is beyond repair, and gives I/O errors; see `pool "
+                           "damage`, and write over or trim what it lists",
+                           size_format(exam->findings.ranks[i].unreadable_bytes).text, name);
+        if (exam->findings.ranks[i].disputed_bytes)
+            conditions_add(
+                &exam->list, CONDITION_DATA_DISPUTED, name,
+                "%s of rank %s disagrees with its redundancy, and nothing tells which is right; "
+                "see `pool damage`, then check what it lists and write it again",
+                size_format(exam->findings.ranks[i].disputed_bytes).text, name);
         if (exam->findings.ranks[i].destage_failing)
             conditions_add(&exam->list, CONDITION_DESTAGE_FAILING, name,
                            "some modified data cannot be destaged to rank %s, and stays in the "

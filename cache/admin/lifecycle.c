@@ -7,6 +7,7 @@
 #include "base/memory.h"
 #include "base/size.h"
 #include "cache/admin/admin.h"
+#include "cache/admin/damage.h"
 #include "cache/admin/monitor.h"
 #include "cache/admin/salvage.h"
 #include "cache/destage/batch.h"
@@ -41,6 +42,7 @@ static struct storage *create(const struct storage_config *config)
     storage->tiers.workers = storage->workers =
         workers_create("worker", cpu_count() + EXTRA_WORKERS);
     storage->tiers.scheduler = storage->scheduler = scheduler_create();
+    storage->census = damage_census_create();
     storage->keeper = tail_keeper_create(&storage->tiers, config->pool.device_timeout_ms);
     return storage;
 }
@@ -246,6 +248,7 @@ static void destroy(struct storage *storage, bool clean)
         catalog_destroy(storage->catalog);
     if (storage->sums)
         sums_destroy(storage->sums);
+    damage_census_destroy(storage->census);
     tail_keeper_destroy(storage->keeper);
     scheduler_destroy(storage->scheduler);
     condition_destroy(&storage->volume_closed);

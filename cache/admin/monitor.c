@@ -20,12 +20,14 @@
 struct pool_figures {
     uint64_t size_bytes, used_bytes, no_space_errors, checkpoint_failures, metadata_full;
     uint64_t metadata_copies, metadata_damaged_blocks;
+    uint64_t checksum_pages_lost;
     uint64_t wrong_reads, failed_reads, lost_bytes; /* the journal's */
 };
 
 struct rank_figures {
     uint64_t failed, modified_bytes, destage_failures;
     uint64_t unrebuilt_strips, scrub_repaired_blocks, failed_reads;
+    uint64_t unreadable_bytes, disputed_bytes;
 };
 
 /* The figures that matter here, under the names that `stats` gives them. */
@@ -56,6 +58,7 @@ static const struct figure figures[] = {
     FIGURE("pool", pool_figures, metadata_full),
     FIGURE("pool", pool_figures, metadata_copies),
     FIGURE("pool", pool_figures, metadata_damaged_blocks),
+    FIGURE("pool", pool_figures, checksum_pages_lost),
     FIGURE("journal", pool_figures, wrong_reads),
     FIGURE("journal", pool_figures, failed_reads),
     FIGURE("journal", pool_figures, lost_bytes),
@@ -65,6 +68,8 @@ static const struct figure figures[] = {
     FIGURE("rank", rank_figures, unrebuilt_strips),
     FIGURE("rank", rank_figures, scrub_repaired_blocks),
     FIGURE("rank", rank_figures, failed_reads),
+    FIGURE("rank", rank_figures, unreadable_bytes),
+    FIGURE("rank", rank_figures, disputed_bytes),
 };
 
 /* A time in which a counter kept rising. */
@@ -86,8 +91,8 @@ struct monitor {
     struct sample sample;
     struct streak destage_failures[POOL_RANKS_MAX], checkpoint_failures, refusals;
     uint64_t free_bytes_at_refusal;
-    uint64_t single_copy_since_ns;   /* of the metadata; 0 while it has more */
-    bool had_failed[POOL_RANKS_MAX]; /* at the last look */
+    uint64_t single_copy_since_ns;      /* of the metadata; 0 while it has more */
+    bool was_explained[POOL_RANKS_MAX]; /* why its reads fail, at the last look */
 };
 
 static struct rank_figures *figures_of_rank(struct sample *sample, const char *name)
@@ -163,14 +168,17 @@ static void look_at_ranks(struct monitor *monitor, struct monitor_findings *find
                           seen->failed || !seen->modified_bytes, now_ns);
         all_failed &= seen->failed;
         findings->ranks[i].unrebuilt_strips = seen->unrebuilt_strips;
+        findings->ranks[i].unreadable_bytes = seen->unreadable_bytes;
+        findings->ranks[i].disputed_bytes = seen->disputed_bytes;
 
         rank_get_status(pool_rank(pool, i), rank);
         tally_observe(monitor->tally, CONDITION_SCRUB_MISMATCHES, rank->name,
                       seen->scrub_repaired_blocks, false);
-        /* A rank that is resumed has failed reads right up to that moment. */
+        /* Other conditions tell of these, and reads fail right up to the moment that they end. */
+        bool is_explained = seen->failed || seen->unreadable_bytes;
         tally_observe(monitor->tally, CONDITION_RANK_READS_FAILED, rank->name, seen->failed_reads,
-                      seen->failed || monitor->had_failed[i]);
-        monitor->had_failed[i] = seen->failed;
+                      is_explained || monitor->was_explained[i]);
+        monitor->was_explained[i] = is_explained;
         observe_devices(monitor->tally, CONDITION_DEVICE_READ_ERRORS, rank->members,
                         rank->member_count);
         observe_devices(monitor->tally, CONDITION_DEVICE_WRONG_DATA, rank->members,
@@ -227,6 +235,8 @@ static void look(struct monitor *monitor, struct monitor_findings *findings)
         .metadata_full = seen->metadata_full,
         .writes_refused = monitor->refusals.is_on,
     };
+    tally_observe(monitor->tally, CONDITION_CHECKSUMS_LOST, "pool", seen->checksum_pages_lost,
+                  false);
     look_at_ranks(monitor, findings, now_ns);
     look_at_ssds(monitor);
     tally_observe(monitor->tally, CONDITION_METADATA_DAMAGED, "pool", seen->metadata_damaged_blocks,

@@ -13,7 +13,7 @@ struct monitor_findings {
     bool writes_refused; /* lately, and no space has been freed since */
     struct {
         bool destage_failing;
-        uint64_t unrebuilt_strips;
+        uint64_t unrebuilt_strips, unreadable_bytes, disputed_bytes;
     } ranks[POOL_RANKS_MAX];
 };
 

@@ -1,6 +1,7 @@
 /* Status and figures. Nothing here waits for a device. */
 #include "base/memory.h"
 #include "cache/admin/admin.h"
+#include "cache/admin/damage.h"
 #include "cache/destage/reclaim.h"
 #include "cache/destage/tail.h"
 #include "cache/modified/write_queue.h"
@@ -130,6 +131,7 @@ void report_pool_and_ranks(struct storage *storage, struct stats_sink *sink)
         stats_begin(sink, "rank", rank_name(queue->rank));
         stats_gauge(sink, "used_bytes", catalog_rank_used_bytes(storage->catalog, i));
         write_queue_report(queue, sink);
+        damage_report(storage, i, sink);
     }
     pool_report(storage->pool, sink);
 }

@@ -139,6 +139,11 @@ static char *describe(enum condition_kind kind, const char *object, uint64_t cou
         return must_asprintf("rank %s could neither deliver nor reconstruct %" PRIu64 " read%s; "
                              "scrub it, restore from a backup what is lost",
                              object, count, s);
+    case CONDITION_CHECKSUMS_LOST:
+        return must_asprintf("%" PRIu64
+                             " page%s of checksums had no sound copy, so up to 4 MiB of data for "
+                             "each is taken as it is; check the disks that the server's log names",
+                             count, s);
     case CONDITION_JOURNAL_WRONG_DATA:
         return must_asprintf("a journal device returned wrong data %" PRIu64 " time%s; check the "
                              "journal's SSDs",

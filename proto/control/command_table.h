@@ -36,6 +36,10 @@ COMMAND(drain, "drain", BLOCKS, 0, 0, "",
 COMMAND(wait, "wait", LOOKS, 0, 0, "",
         "Return once no rebuild, resync or scrub is running.\n"
         "On a terminal stridectl draws the progress.")
+COMMAND(pool_damage, "pool damage", BLOCKS, 0, 1, "[NAME]",
+        "List the damaged ranges of all volumes and snapshots, or of one.\n"
+        "A lost range gives I/O errors. A disputed one can be read, but may be wrong. Offsets and\n"
+        "lengths are bytes. What is lost is first read again.")
 
 COMMAND(volume_list, "volume list", LOOKS, 0, 0, "",
         "List the volumes and snapshots.\n"

@@ -2,6 +2,7 @@
  */
 #include "backend/map/geometry.h"
 #include "backend/pool/topology.h"
+#include "cache/admin/conditions.h"
 #include "tests/cache/live_bench.h"
 
 #define OLD PATTERN
@@ -168,6 +169,9 @@ static void a_page_with_no_right_copy_costs_no_data_and_is_computed_again(void *
     settle();
     await_background_work();
     assert_int_equal(figure("checksum_pages_lost"), 1);
+    AUTO_FREE_CONDITIONS struct condition_list ended = {0};
+    assert_works(bench, storage_acknowledge(bench->storage, "pool", &ended, &bench->error));
+    assert_true(ended.count == 1 && ended.items[0].kind == CONDITION_CHECKSUMS_LOST);
     storage_bench_go_cold(bench);
     flip_bit(place_of(MIB) + 1000);
     expect(MIB, SEGMENT_BYTES, OLD, -EIO);

@@ -279,14 +279,27 @@ static void data_that_no_member_can_read(void **state)
     add_bad_sectors("d0", 0);
     add_bad_sectors("d1", 0);
     assert_int_equal(named_compare(bench, "v", 0, SEGMENT_BYTES, 2), -EIO);
-    await_condition(CONDITION_RANK_READS_FAILED, "r0", HEALTH_CRITICAL);
-    scrub();
-    acknowledge(NULL);
+    await_condition(CONDITION_DATA_UNREADABLE, "r0", HEALTH_CRITICAL);
+    acknowledge("d0");
+    acknowledge("d1");
+    storage_bench_restart(bench);
     await_condition(CONDITION_DATA_UNREADABLE, "r0", HEALTH_CRITICAL);
 
     assert_int_equal(named_write(bench, "v", 0, TRACK_BYTES, 2), 0);
     assert_works(bench, storage_drain(bench->storage, &bench->error));
-    scrub();
+    await_health();
+}
+
+static void reads_that_failed_for_a_while(void **state)
+{
+    (void)state;
+    launch(RAID_JBOD, 1);
+    add_bad_sectors("d0", 0);
+    assert_int_equal(named_compare(bench, "v", 0, SEGMENT_BYTES, 2), -EIO);
+    sim_disk_clear_bad_sectors(bench->disks, "d0");
+    assert_int_equal(named_compare(bench, "v", 0, SEGMENT_BYTES, 2), 0);
+    await_condition(CONDITION_RANK_READS_FAILED, "r0", HEALTH_CRITICAL);
+    acknowledge(NULL);
     await_health();
 }
 
@@ -299,7 +312,9 @@ static void a_rebuild_that_meets_bad_sectors(void **state)
     await_condition(CONDITION_DEVICE_FAILED, "d1", HEALTH_WARNING);
     sim_disk_add(bench->disks, "new", MEMBER_BYTES, 0);
     assert_works(bench, pool_replace_member(pool(), "r0", "d1", "new", false, &bench->error));
-    await_condition(CONDITION_REBUILD_INCOMPLETE, "r0", HEALTH_CRITICAL);
+    await_condition(CONDITION_DATA_UNREADABLE, "r0", HEALTH_CRITICAL);
+    thread_sleep(10 * NS_PER_S);
+    assert_int_equal(named_compare(bench, "v", MIB, SEGMENT_BYTES, 2), -EIO);
 
     assert_int_equal(named_write(bench, "v", MIB, TRACK_BYTES, 2), 0);
     assert_works(bench, storage_drain(bench->storage, &bench->error));
@@ -317,12 +332,13 @@ static void a_rebuild_that_gives_up(void **state)
     storage_bench_go_cold(bench);
     sim_disk_unplug(bench->disks, "d1");
     await_condition(CONDITION_DEVICE_FAILED, "d1", HEALTH_WARNING);
-    sim_disk_add_bad_sectors(bench->disks, "d0", LABELS_BYTES, MEMBER_BYTES - LABELS_BYTES);
     sim_disk_add(bench->disks, "new", MEMBER_BYTES, 0);
+    sim_disk_slow_down(bench->disks, "new", 100 * NS_PER_MS);
     assert_works(bench, pool_replace_member(pool(), "r0", "d1", "new", false, &bench->error));
+    sim_disk_unplug(bench->disks, "new");
     await_condition(CONDITION_REBUILD_STOPPED, "r0", HEALTH_CRITICAL);
 
-    sim_disk_clear_bad_sectors(bench->disks, "d0");
+    sim_disk_heal(bench->disks, "new");
     assert_works(bench, pool_resume_rank(pool(), "r0", NULL, &bench->error));
     thread_sleep(60 * NS_PER_S);
     scrub();
@@ -412,8 +428,8 @@ static void a_rebuild_under_way(void **state)
     await_health();
 }
 
-/* Every known cause has a condition of its own, so no fault brings this one about. */
-static void a_degraded_rank_with_no_other_explanation(void **state)
+/* No simple fault brings the first about, nor the last once all blocks have checksums. */
+static void a_degraded_rank_with_and_without_an_explanation(void **state)
 {
     AUTO_FREE struct rank_status *rank = must_calloc(1, sizeof *rank);
     AUTO_FREE_CONDITIONS struct condition_list list = {0};
@@ -423,9 +439,12 @@ static void a_degraded_rank_with_no_other_explanation(void **state)
     examine_redundancy(&list, rank, 0);
     rank->members[1].state = MEMBER_FAILED;
     examine_redundancy(&list, rank, 0);
-    assert_int_equal(list.count, 2);
+    rank->members[1].state = MEMBER_OK;
+    examine_redundancy(&list, rank, 1);
+    assert_int_equal(list.count, 3);
     assert_int_equal(list.items[0].kind, CONDITION_RANK_DEGRADED);
     assert_int_equal(list.items[1].kind, CONDITION_DEVICE_FAILED);
+    assert_int_equal(list.items[2].kind, CONDITION_REBUILD_INCOMPLETE);
 }
 
 static void fail_second_rank(void)
@@ -521,12 +540,13 @@ int main(void)
         TEST(a_hung_disk_with_no_stand_in),
         TEST(read_errors_count_through_restarts_until_acknowledged),
         TEST(data_that_no_member_can_read),
+        TEST(reads_that_failed_for_a_while),
         TEST(a_rebuild_that_meets_bad_sectors),
         TEST(a_rebuild_that_gives_up),
         TEST(an_only_disk_that_cannot_be_read),
         TEST(ssds_that_are_absent_at_a_start),
         TEST(a_cache_that_has_left_the_configuration),
-        cmocka_unit_test(a_degraded_rank_with_no_other_explanation),
+        cmocka_unit_test(a_degraded_rank_with_and_without_an_explanation),
         TEST(a_member_that_is_slow),
         TEST(a_rebuild_under_way),
         TEST(no_rank_takes_a_checkpoint),

@@ -397,6 +397,36 @@ static void wait_fails_once_a_rebuild_has_given_up(void **state)
     far_disk_destroy(&disk);
 }
 
+static void damage_shows_in_health_and_is_listed(void **state)
+{
+    struct test_server *server = server_launch(&(struct server_options){.member_bytes = 64 * MIB});
+    uint8_t block[SEGMENT_BYTES], wanted[SEGMENT_BYTES];
+    (void)state;
+
+    assert_contains(server_ctl_ok(server, "pool damage"), "no damage is known");
+    program_ok("qemu-io -f raw -c 'write -P 7 1036k 4k' %s", server->uri);
+    server_ctl_ok(server, "volume snapshot vol monday");
+    server_ctl_ok(server, "drain");
+    int disk = open(server_path(server, "d0"), O_RDWR | O_CLOEXEC);
+    off_t place = 0;
+    memset(wanted, 7, sizeof wanted);
+    do
+        assert_int_equal(pread(disk, block, sizeof block, place += SEGMENT_BYTES), sizeof block);
+    while (memcmp(block, wanted, sizeof block) != 0);
+    assert_int_equal(pwrite(disk, "rot", 3, place), 3);
+    close(disk);
+
+    server_ctl_ok(server, "rank scrub r0");
+    server_ctl_ok(server, "wait");
+    assert_contains(server_ctl_ok(server, "pool damage"), "\nvol@monday  1060864");
+    assert_contains(server_ctl_ok(server, "--json pool damage vol"), "\"lost\"");
+    server_ctl_fails(server, 1, "there is no volume", "pool damage none");
+    assert_contains(server_ctl_ok(server, "status"), "see `pool damage`");
+    assert_int_equal(server_stat(server, "condition.data-unreadable.active"), 1);
+    assert_int_equal(server_stat(server, "rank.r0.unreadable_bytes"), SEGMENT_BYTES);
+    server_destroy(server);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -410,6 +440,7 @@ int main(void)
         cmocka_unit_test(more_ram_than_the_machine_has_is_a_warning),
         cmocka_unit_test(a_stalled_rank_shows_in_wait_top_and_the_journal),
         cmocka_unit_test(wait_fails_once_a_rebuild_has_given_up),
+        cmocka_unit_test(damage_shows_in_health_and_is_listed),
         cmocka_unit_test(top_shows_rates_and_fits_any_window),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);

@@ -5,6 +5,7 @@
 #include "backend/map/geometry.h"
 #include "backend/pool/topology.h"
 #include "base/memory.h"
+#include "cache/admin/damage.h"
 #include "tests/simulator/inventory.h"
 #include "tests/simulator/transfer.h"
 
@@ -29,6 +30,20 @@ static void ruin(struct rank *rank)
                      TIB, (unsigned)between(1, 30));
 }
 
+static void expect_listed(const char *name, uint64_t offset, bool has_failed)
+{
+    struct damage_list list;
+    struct error error;
+    bool is_listed = false;
+
+    expect(!storage_list_damage(world.storage, name, &list, &error), "%s", error.text);
+    for (const struct damaged_range *range = list.ranges; range < list.ranges + list.count; range++)
+        is_listed |= range->is_lost && range->offset < offset + TRACK_BYTES &&
+                     range->offset + range->length > offset;
+    free(list.ranges);
+    expect(is_listed == has_failed, "the list of damage is wrong about %s", name);
+}
+
 static void read_track(const struct subject *subject, struct volume *volume, uint64_t offset)
 {
     static uint8_t data[TRACK_BYTES];
@@ -38,7 +53,10 @@ static void read_track(const struct subject *subject, struct volume *volume, uin
                                      .length = min_u64(TRACK_BYTES, subject->size_bytes - offset),
                                      .data = data};
 
-    if (transfer_perform(volume, &request) != -EIO) {
+    bool has_failed = transfer_perform(volume, &request) == -EIO;
+    if (chance(3))
+        expect_listed(subject->name.text, offset, has_failed);
+    if (!has_failed) {
         transfer_judge(&request, subject->name.text, began);
         image_expect(subject->image, subject->name.text, began, offset, request.length, data);
         return;
