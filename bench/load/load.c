@@ -49,11 +49,13 @@ static void issue(struct run *run, struct client *client, enum nbd_command comma
 {
     struct slot *slot = client->idle[--client->idle_count];
     uint32_t length = command == NBD_FLUSH ? 0 : (uint32_t)run->workload->block_bytes;
+    bool writes = command == NBD_WRITE || command == NBD_WRITE_ZEROES;
 
     slot->command = command;
     slot->sent_ns = run->now_ns;
     store_be32(slot->header, NBD_REQUEST_MAGIC);
-    store_be16(slot->header + 4, command == NBD_WRITE && run->workload->fua ? NBD_FUA : 0);
+    store_be16(slot->header + 4, (writes && run->workload->fua ? NBD_FUA : 0) |
+                                     (command == NBD_WRITE_ZEROES ? NBD_NO_HOLE : 0));
     store_be16(slot->header + 6, command);
     store_be64(slot->header + 8, (uint64_t)(slot - client->slots));
     store_be64(slot->header + 16, offset);
@@ -61,7 +63,7 @@ static void issue(struct run *run, struct client *client, enum nbd_command comma
     client->parts[client->part_count++] = (struct iovec){slot->header, sizeof slot->header};
     if (command == NBD_WRITE)
         client->parts[client->part_count++] = (struct iovec){run->payload, length};
-    client->unflushed = command == NBD_FLUSH ? 0 : client->unflushed + (command == NBD_WRITE);
+    client->unflushed = command == NBD_FLUSH ? 0 : client->unflushed + writes;
 }
 
 static void refill(struct run *run, struct client *client)
@@ -69,8 +71,9 @@ static void refill(struct run *run, struct client *client)
     const struct workload *workload = run->workload;
 
     while (client->idle_count && !client->finished) {
-        bool over = workload->once ? client->issued == client->block_count
-                                   : run->now_ns >= run->deadline_ns;
+        bool over = workload->once    ? client->issued == client->block_count
+                    : workload->count ? client->issued == workload->count
+                                      : run->now_ns >= run->deadline_ns;
         if (over && client->idle_count < workload->depth)
             return; /* a last flush covers only what has been answered */
         if (workload->flush_every && client->unflushed >= (over ? 1 : workload->flush_every)) {
@@ -82,7 +85,11 @@ static void refill(struct run *run, struct client *client)
                                  ? client->issued % client->block_count
                                  : prng_below(&run->prng, client->block_count);
             bool writes = prng_below(&run->prng, 100) < workload->write_percent;
-            issue(run, client, writes ? NBD_WRITE : NBD_READ, block * workload->block_bytes);
+            issue(run, client,
+                  !writes           ? NBD_READ
+                  : workload->zeros ? NBD_WRITE_ZEROES
+                                    : NBD_WRITE,
+                  block * workload->block_bytes);
             client->issued++;
         }
     }

@@ -10,7 +10,9 @@ struct workload {
     uint64_t port, tls, connections, depth;
     uint64_t block_bytes, span_bytes, write_percent;
     uint64_t fua, flush_every, sequential;
-    uint64_t once; /* each connection goes through the span one time, whatever it takes */
+    uint64_t once;  /* each connection goes through the span one time, whatever it takes */
+    uint64_t zeros; /* writes allocate zeros, which changes the maps and moves no data */
+    uint64_t count; /* requests on each connection, in place of a duration */
     uint64_t duration_ms, seed;
     uint64_t hold_ms;    /* the connections stay open and idle for so long afterwards */
     uint64_t server_pid; /* whose CPU time to measure */
