@@ -22,7 +22,9 @@ uint64_t family_next_node(const struct family *family, uint64_t extent, uint64_t
 void family_link_node(struct family *family, uint64_t extent, struct node *node)
 {
     size_t at = extent / LEAF_NODES;
-    assert(!node != !family_node(family, extent));
+    bool is_new = !family_node(family, extent);
+
+    assert(node || !is_new);
     if (at >= family->leaf_count) {
         family->leaves = must_realloc(family->leaves, at + 1, sizeof *family->leaves);
         memset(family->leaves + family->leaf_count, 0,
@@ -35,7 +37,7 @@ void family_link_node(struct family *family, uint64_t extent, struct node *node)
     struct leaf *leaf = family->leaves[at];
     leaf->nodes[extent % LEAF_NODES] = node;
     if (node) {
-        leaf->count++;
+        leaf->count += is_new;
     } else if (--leaf->count == 0) {
         free(leaf);
         family->leaves[at] = NULL;

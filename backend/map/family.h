@@ -66,7 +66,7 @@ uint64_t family_next_node(const struct family *family, uint64_t extent, uint64_t
     for (uint64_t extent = family_next_node(family, 0, EXTENTS_END); extent != EXTENTS_END;        \
          extent = family_next_node(family, extent + 1, EXTENTS_END))
 /* NOLINTEND(bugprone-macro-parentheses) */
-/* Adds a node, or with NULL removes one. */
+/* Adds or replaces a node, or with NULL removes one. */
 void family_link_node(struct family *family, uint64_t extent, struct node *node);
 
 struct family *family_find(const struct catalog *catalog, uint64_t number);

@@ -9,6 +9,8 @@
 
 /* With the bytes of a piece, this bounds the time under the lock. */
 #define OBJECTS_AT_ONCE 512
+/* About a fifth of a second. */
+#define REPLAY_COST_IGNORED (16 * MIB)
 
 static void encode_properties(struct catalog *catalog, const struct catalog_volume *volume)
 {
@@ -47,6 +49,7 @@ void image_begin(struct catalog *catalog)
     image->is_open = true;
     image->stamp++;
     image->part = IMAGE_VOLUMES;
+    image->replay_cost = maps->replay_cost;
     image->next_slab = 0;
     image->next_family = maps->families.next;
     image->next_extent = image->next_memo = 0;
@@ -162,8 +165,16 @@ void image_end(struct catalog *catalog)
         for (struct list *link; (link = list_pop(&image->pieces[part]));)
             free_piece(container_of(link, struct image_piece, link));
     encoder_free(&image->body);
+    if (image->is_open && image->part == IMAGE_PARTS)
+        catalog->maps.replay_cost -= image->replay_cost;
     image->next_family = NULL;
     image->is_open = false;
+}
+
+bool image_would_speed_start(struct catalog *catalog)
+{
+    SCOPED_LOCK(&catalog->changing_lock);
+    return catalog->maps.replay_cost > max_u64(catalog->image_bytes / 2, REPLAY_COST_IGNORED);
 }
 
 uint64_t image_bytes_max(const struct catalog *catalog)

@@ -22,5 +22,8 @@ bool image_next(struct catalog *catalog, struct encoder *slice);
 /* Also abandons an image that is not complete. Takes `changing_lock` itself. */
 void image_end(struct catalog *catalog);
 
+/* Whether the changes since the last image would take much of the time of a start. */
+bool image_would_speed_start(struct catalog *catalog);
+
 /* An image begun now would take no more than this, apart from its memos. Needs any of the locks. */
 uint64_t image_bytes_max(const struct catalog *catalog);

@@ -116,8 +116,8 @@ static bool load_layers(struct decoder *body, const struct view *view)
 }
 
 /* Sets a bit of `slots` for each slot that has an entry. */
-static bool load_entries(struct catalog *catalog, const struct decoder *body,
-                         const struct view *view, uint64_t *slots)
+static bool load_entries(struct catalog *catalog, const struct decoder *body, struct view *view,
+                         uint64_t *slots)
 {
     const uint8_t *next = body->data, *end = next + body->left;
     uint64_t lowest_key = 0;
@@ -138,7 +138,7 @@ static bool load_entries(struct catalog *catalog, const struct decoder *body,
             /* The slabs lie all over the memory, and they are needed next. */
             __builtin_prefetch(slab_find(catalog, slab_number_of(entry_id(entry))));
         }
-        struct group *group = node_create_group(catalog, view->node, number, count);
+        struct group *group = node_create_group(catalog, view, number, count);
         for (uint32_t i = 0; i < count; i++, next += ENTRY_IMAGE_BYTES)
             group->entries[i] = load_le64(next);
     }

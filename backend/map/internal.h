@@ -171,6 +171,7 @@ struct image_progress {
     uint32_t next_slab;
     struct list *next_family;
     uint64_t next_extent, next_memo;
+    uint64_t replay_cost; /* that it will save */
 };
 
 struct maps {
@@ -182,6 +183,8 @@ struct maps {
     struct list overhanging; /* volumes that may have tracks past their end */
     uint64_t trim_layers;    /* the most layers that trims and shrinks could add */
     bool is_loading;         /* between the first change of an image and its end */
+    /* Of applying the changes since the last image: how many bytes of an image take as long. */
+    uint64_t replay_cost;
     struct image_progress image;
 };
 

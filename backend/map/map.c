@@ -2,6 +2,10 @@
 
 #include <assert.h>
 
+/* What these add to `replay_cost`. One short record can stand for very many of them. */
+#define COST_OF_NODE 64
+#define COST_OF_TRACK 4
+
 /* The versions that hold an id, apart from one. */
 struct holders {
     uint32_t count; /* it stops at 2 */
@@ -90,6 +94,7 @@ static void let_go_of_slots(struct catalog *catalog, const struct view *view,
     struct holders others = {0};
     bool knows_others = false;
 
+    catalog->maps.replay_cost += COST_OF_NODE + COST_OF_TRACK * bits_count(slots, SLAB_WORDS);
     bits_for_each (slot, slots, EXTENT_TRACKS) {
         uint64_t id = is_uniform ? id_of(view->node->first.home, slot)
                                  : node_id(view->family, view->node, index, (unsigned)slot);
@@ -123,6 +128,7 @@ void map_set(struct catalog *catalog, struct catalog_volume *volume, uint64_t tr
 
     assert_writable(catalog);
     assert(track < VOLUME_TRACKS_MAX && !bits_test(slab->written, slot_of(id)));
+    catalog->maps.replay_cost += COST_OF_NODE;
     id_map(catalog, id, owner_of(family_number(view.family), track));
     uint64_t bytes = slab_stored_bytes(slab, slot_of(id));
     version->usage.mapped_bytes += TRACK_BYTES;
@@ -194,13 +200,35 @@ void map_clear(struct catalog *catalog, struct catalog_volume *volume, uint64_t 
     }
 }
 
+/* Leaves out the tracks that both neighbours have too: they stay shared, whoever else has them. */
+static void find_slots_at_stake(const struct view *view, uint32_t index, uint64_t *slots)
+{
+    const struct layer *layer = node_layer(view->family, view->node, index);
+    uint32_t after = view_after(view, index);
+
+    memcpy(slots, layer->present, sizeof layer->present);
+    if (index == 0 || after == NO_VERSION)
+        return;
+    const struct layer *left = node_layer(view->family, view->node, index - 1);
+    const struct layer *right = node_layer(view->family, view->node, after);
+    if (left->home != layer->home || right->home != layer->home)
+        return;
+
+    uint64_t changing[SLAB_WORDS] = {0};
+    node_find_entries(view, index, after, changing);
+    for (unsigned i = 0; i < SLAB_WORDS; i++)
+        slots[i] &= changing[i] | ~(left->present[i] & right->present[i]);
+}
+
 void map_sweep_node(struct catalog *catalog, struct version *version, uint64_t extent)
 {
     struct view view = view_of(catalog, version->family, extent);
     uint32_t index = version_index(version);
+    uint64_t slots[SLAB_WORDS];
 
     assert_writable(catalog);
-    let_go_of_slots(catalog, &view, version, node_layer(view.family, view.node, index)->present);
+    find_slots_at_stake(&view, index, slots);
+    let_go_of_slots(catalog, &view, version, slots);
     node_forget_version(catalog, &view, index);
 }
 

@@ -87,12 +87,40 @@ static uint64_t id_before(const struct group *group, uint32_t at, unsigned slot)
 uint64_t node_id(const struct family *family, const struct node *node, uint32_t index,
                  unsigned slot)
 {
+    if (!node)
+        return TRACK_ID_NONE;
+    /* These are needed next, if the node has them, so they come in while its first line does. */
+    __builtin_prefetch(&node->first.present[slot / 64]);
+    __builtin_prefetch(node->table + slot / GROUP_SLOTS);
+
     const struct layer *layer = node_layer(family, node, index);
-    if (!node || !bits_test(layer->present, slot))
+    if (!bits_test(layer->present, slot))
         return TRACK_ID_NONE;
     const struct group *group = group_of(node, slot);
+    if (!group)
+        return id_of(layer->home, slot);
+    __builtin_prefetch(group->entries + 7);
     uint64_t id = id_before(group, entries_until(family, group, slot, index), slot);
     return id != TRACK_ID_NONE ? id : id_of(layer->home, slot);
+}
+
+void node_find_entries(const struct view *view, uint32_t first, uint32_t last, uint64_t *slots)
+{
+    for (unsigned number = 0; view->node->groups && number < NODE_GROUPS; number++) {
+        const struct group *group = view->node->groups[number];
+        if (group && group->count > GROUP_SLOTS * GROUP_SLOTS) { /* searching is quicker */
+            for (unsigned slot = number * GROUP_SLOTS; slot < (number + 1) * GROUP_SLOTS; slot++) {
+                uint32_t at = entries_until(view->family, group, slot, last);
+                if (is_of_slot(group, at - 1, slot) &&
+                    entry_index(view->family, group->entries[at - 1]) >= first)
+                    bits_set(slots, slot);
+            }
+            continue;
+        }
+        for (uint32_t at = 0; group && at < group->count; at++)
+            if (entry_index(view->family, group->entries[at]) - first <= last - first)
+                bits_set(slots, entry_slot(group->entries[at]));
+    }
 }
 
 struct column column_begin(const struct view *view, unsigned slot)
@@ -176,7 +204,6 @@ void node_destroy(struct catalog *catalog, struct view *view)
         free(node->groups[i]);
     }
     resize_layers(catalog, node, 0);
-    free(node->groups);
     free(node);
     family_link_node(view->family, view->extent, view->node = NULL);
     catalog->image_bytes -= NODE_IMAGE_BYTES;
@@ -229,10 +256,24 @@ static void set_layer(struct catalog *catalog, const struct view *view, uint32_t
     remove_layer_if_needless(catalog, view->node, at);
 }
 
+static void give_table(struct view *view)
+{
+    struct node *node = view->node;
+    if (node->has_table)
+        return;
+    bool has_layers_inside = node->layers == &node->first;
+    node = must_realloc(node, 1, sizeof *node + NODE_GROUPS * sizeof *node->table);
+    memset(node->table, 0, NODE_GROUPS * sizeof *node->table);
+    node->has_table = true;
+    if (has_layers_inside)
+        node->layers = &node->first;
+    family_link_node(view->family, view->extent, view->node = node);
+}
+
 static struct group *resize_group(struct node *node, unsigned number, uint32_t capacity)
 {
-    if (!node->groups)
-        node->groups = must_calloc(NODE_GROUPS, sizeof *node->groups);
+    assert(node->has_table);
+    node->groups = node->table;
     struct group *group = node->groups[number];
     uint32_t count = group ? group->count : 0;
     group = must_realloc(group, 1, sizeof *group + capacity * sizeof *group->entries);
@@ -241,10 +282,11 @@ static struct group *resize_group(struct node *node, unsigned number, uint32_t c
     return node->groups[number] = group;
 }
 
-struct group *node_create_group(struct catalog *catalog, struct node *node, unsigned number,
+struct group *node_create_group(struct catalog *catalog, struct view *view, unsigned number,
                                 uint32_t count)
 {
-    struct group *group = resize_group(node, number, count);
+    give_table(view);
+    struct group *group = resize_group(view->node, number, count);
     assert(group->count == 0);
     group->count = count;
     catalog->image_bytes += (uint64_t)count * ENTRY_IMAGE_BYTES;
@@ -279,7 +321,6 @@ static void remove_entry(struct catalog *catalog, struct node *node, unsigned sl
     for (unsigned i = 0; i < NODE_GROUPS; i++)
         if (node->groups[i])
             return;
-    free(node->groups);
     node->groups = NULL;
 }
 
@@ -326,8 +367,8 @@ static bool begins_at(const struct view *view, uint32_t at, unsigned slot, uint3
     return is_of_slot(group, at, slot) && entry_index(view->family, group->entries[at]) == index;
 }
 
-static void set_entry(struct catalog *catalog, const struct view *view, uint32_t index,
-                      unsigned slot, uint64_t id)
+static void set_entry(struct catalog *catalog, struct view *view, uint32_t index, unsigned slot,
+                      uint64_t id)
 {
     struct version *const *versions = view->family->versions;
     uint32_t at = entries_until(view->family, group_of(view->node, slot), slot, index);
@@ -337,6 +378,7 @@ static void set_entry(struct catalog *catalog, const struct view *view, uint32_t
 
     if (id == old_id)
         return;
+    give_table(view);
     if (next != NO_VERSION && !begins_at(view, at, slot, next))
         insert_entry(catalog, view->node, at, entry_of(slot, versions[next]->handle, old_id));
     if (begins_at(view, at - 1, slot, index))
@@ -427,20 +469,19 @@ static bool pass_on_layer(struct catalog *catalog, const struct view *view, uint
     return true;
 }
 
-static bool pass_on_entry(struct catalog *catalog, const struct view *view, uint32_t index,
+static void pass_on_entry(struct catalog *catalog, const struct view *view, uint32_t index,
                           unsigned slot)
 {
     struct group *group = group_of(view->node, slot);
     uint32_t at = entries_until(view->family, group, slot, index), next = view_after(view, index);
     if (!begins_at(view, at - 1, slot, index))
-        return false;
+        return;
 
     if (next == NO_VERSION || begins_at(view, at, slot, next))
         remove_entry(catalog, view->node, slot, at - 1);
     else
         group->entries[at - 1] =
             entry_of(slot, view->family->versions[next]->handle, entry_id(group->entries[at - 1]));
-    return true;
 }
 
 void node_forget_version(struct catalog *catalog, struct view *view, uint32_t index)
@@ -452,7 +493,15 @@ void node_forget_version(struct catalog *catalog, struct view *view, uint32_t in
         node_destroy(catalog, view);
         return;
     }
-    for (unsigned slot = 0; slot < EXTENT_TRACKS && view->node->groups; slot++)
-        if (pass_on_entry(catalog, view, index, slot) || had_layer)
-            tidy_entries(catalog, view, index, slot);
+    if (!view->node->groups)
+        return;
+    uint64_t slots[SLAB_WORDS] = {0};
+    if (had_layer)
+        bits_fill(slots, 0, EXTENT_TRACKS, true);
+    else
+        node_find_entries(view, index, index, slots);
+    bits_for_each (slot, slots, EXTENT_TRACKS) {
+        pass_on_entry(catalog, view, index, (unsigned)slot);
+        tidy_entries(catalog, view, index, (unsigned)slot);
+    }
 }

@@ -30,10 +30,13 @@ struct group {
 
 struct node {
     struct layer *layers;  /* in order of version; `first` while there is one */
-    struct group **groups; /* NULL while there is no entry */
-    uint32_t layer_count;
+    struct group **groups; /* `table`, but NULL while there is no entry */
+    uint32_t layer_count : 31, has_table : 1;
     uint32_t image_stamp;
     struct layer first;
+    /* The node moves to gain this with its first entry. Apart, it would cost a read a cache miss.
+     */
+    struct group *table[];
 };
 
 static inline uint64_t entry_of(uint64_t slot, uint64_t handle, uint64_t id)
@@ -96,6 +99,9 @@ const struct layer *node_layer(const struct family *family, const struct node *n
 uint64_t node_id(const struct family *family, const struct node *node, uint32_t index,
                  unsigned slot);
 
+/* Sets the bit of each slot that has an entry for a version in [first, last]. */
+void node_find_entries(const struct view *view, uint32_t first, uint32_t last, uint64_t *slots);
+
 /* A walk along the row, for one slot. */
 struct column {
     const struct view *view;
@@ -129,6 +135,6 @@ void node_rehome(struct catalog *catalog, struct view *view, uint32_t index, uin
 
 /* For loading: the caller fills in the layers, and adds the entries a group at a time. */
 void node_create(struct catalog *catalog, struct view *view, uint32_t layer_count);
-struct group *node_create_group(struct catalog *catalog, struct node *node, unsigned number,
+struct group *node_create_group(struct catalog *catalog, struct view *view, unsigned number,
                                 uint32_t count);
 void node_destroy(struct catalog *catalog, struct view *view);

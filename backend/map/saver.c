@@ -7,6 +7,7 @@
 
 #include "backend/map/checkpoint.h"
 #include "backend/map/copies.h"
+#include "backend/map/image.h"
 #include "base/clock.h"
 #include "base/log.h"
 #include "base/random.h"
@@ -61,7 +62,8 @@ static bool mending_is_due(struct catalog *catalog)
 static bool image_is_due(struct catalog *catalog)
 {
     return !catalog->chain->has_draft && room_free_bytes(catalog->room, SPREAD_NONE) &&
-           (mending_is_due(catalog) || chain_is_long(catalog->chain));
+           (mending_is_due(catalog) || chain_is_long(catalog->chain) ||
+            image_would_speed_start(catalog));
 }
 
 static void note_spread(struct catalog *catalog)

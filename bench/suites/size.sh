@@ -4,14 +4,15 @@
 wanted in-use aged || return 0
 
 restart_and_report() {
-    local began
+    local began ready_ms
     kill "${pid_of[pool]}"
     wait "${pid_of[pool]}"
     began=${EPOCHREALTIME/./}
     start pool "${port_of[pool]}" "$build/strided" serve -c "$work/pool/conf"
-    say "$(printf '  %-40s %7s MiB resident, %7s at the peak, ready in %5d ms' "$1" \
-        "$(memory_mib pool VmRSS)" "$(memory_mib pool VmHWM)" \
-        $(((${EPOCHREALTIME/./} - began) / 1000)))"
+    ready_ms=$(((${EPOCHREALTIME/./} - began) / 1000))
+    say "$(printf '  %-36s %7s MiB resident, %7s at the peak, ready in %5d ms, %5d of CPU' "$1" \
+        "$(memory_mib pool VmRSS)" "$(memory_mib pool VmHWM)" $ready_ms \
+        "$(awk -v hz="$(getconf CLK_TCK)" '{ print ($14 + $15) * 1000 / hz }' "/proc/${pid_of[pool]}/stat")")"
     until control pool status 2>/dev/null; do sleep 0.02; done
 }
 
