@@ -1,6 +1,7 @@
 /*
  * Threads write and read a rank of each level, against a model of what each sector may hold.
  * Members die, return and are replaced; the power fails, also during recovery and rebuilds.
+ * Each shape runs without sums, and with them; then members rot as well.
  */
 #include <inttypes.h>
 #include <string.h>
@@ -29,6 +30,7 @@ struct model {
     unsigned round;
     uint32_t dead; /* members whose disks the test has broken */
     _Atomic uint32_t last_version;
+    bool is_rotten;
     _Atomic bool writers_ended;
     _Atomic unsigned wrong_reads, failed_calls;
     /* Each entry belongs to the owner of its track. */
@@ -167,6 +169,31 @@ static void free_a_unit(struct worker *worker)
     model->used[offset / model->unit_bytes] = false;
     expect(model, offset, model->unit_bytes, ANYTHING);
     rank_mark_unused(model->bench->rank, offset, model->unit_bytes);
+    if (model->bench->keeper)
+        sum_keeper_forget(model->bench->keeper, offset, model->unit_bytes, false);
+}
+
+static int read_rank(struct model *model, uint64_t offset, void *data, size_t length)
+{
+    struct rank_bench *bench = model->bench;
+    return bench->keeper ? sum_keeper_read(bench->keeper, bench->rank, offset, data, length)
+                         : rank_read_and_wait(bench->rank, offset, data, length);
+}
+
+static int write_batch(struct worker *worker)
+{
+    struct rank_bench *bench = worker->model->bench;
+    if (bench->keeper && prng_below(&worker->prng, 4) == 0) {
+        SCOPED_LOCK(&bench->keeper->lock);
+        bench->keeper->refused_announcement =
+            bench->keeper->announcements + 1 + prng_below(&worker->prng, 3);
+    }
+    int result;
+    do
+        result =
+            rank_write(bench->rank, worker->pieces, worker->count, prng_below(&worker->prng, 4));
+    while (result == -EAGAIN);
+    return result;
 }
 
 /* Reads a random range, and checks the part that nobody else can be changing. */
@@ -177,7 +204,7 @@ static void read_some(struct worker *worker)
     uint64_t offset = round_down(prng_below(&worker->prng, span), SEGMENT_BYTES);
     uint64_t length = round_up(1 + prng_below(&worker->prng, 512 * KIB), SEGMENT_BYTES);
     length = min_u64(length, span - offset);
-    if (rank_read_and_wait(model->bench->rank, offset, worker->data + offset, length)) {
+    if (read_rank(model, offset, worker->data + offset, length)) {
         model->failed_calls++;
         return;
     }
@@ -199,8 +226,7 @@ static void *work(void *argument)
         uint32_t version = ++model->last_version;
         free_a_unit(worker);
         make_batch(worker, version);
-        int result = rank_write(model->bench->rank, worker->pieces, worker->count,
-                                prng_below(&worker->prng, 4));
+        int result = write_batch(worker);
         note_batch(worker, version, result == 0);
         if (result) {
             model->failed_calls++;
@@ -230,6 +256,8 @@ static void run_workers(struct model *model)
         free(workers[i].data);
     }
     require(model, model->wrong_reads == 0);
+    for (unsigned i = 0; i < model->bench->shape.members && !model->is_rotten; i++)
+        require(model, member_at(model->bench->rank, i)->wrong_bytes == 0);
 }
 
 /* Whatever a sector holds now, it must go on holding. */
@@ -245,6 +273,15 @@ static void audit(struct model *model)
         }
         sector->or_version = sector->version;
     }
+    struct sum_keeper *keeper = model->bench->keeper;
+    if (!keeper)
+        return;
+    for (uint64_t at = 0; at < model->size; at += BLOCK_BYTES)
+        require(model,
+                !model->used[at / model->unit_bytes] || sum_keeper_accepts(keeper, at, data + at));
+    sum_keeper_settle(keeper, data);
+    SCOPED_LOCK(&keeper->lock);
+    require(model, keeper->damage_notes == 0);
 }
 
 /* A member that the rank could lose now, or -1. */
@@ -408,12 +445,58 @@ static void half_rebuilt_round(struct model *model)
     crash_round(model);
 }
 
-static void test_shape(void **state)
+/* A member is copied to a successor under load, and perhaps through a crash. */
+static void successor_round(struct model *model)
 {
-    const struct bench_shape *shape = *state;
+    struct rank_bench *bench = model->bench;
+    repair_round(model);
+    require(model, bench_add_successor(bench, prng_below(&model->prng, bench->shape.members)) == 0);
+    bool crashes = prng_below(&model->prng, 3);
+    if (crashes)
+        arm_crash(model, 8 << prng_below(&model->prng, 6));
+    run_workers(model);
+    if (crashes) {
+        bench_crash(bench);
+        open_rank(model);
+    }
+    bench_settle(bench);
+    require(model, bench_state(bench) == RANK_OK);
+    require(model, bench_scrub(bench) == 0);
+}
+
+/* One member rots and loses a write. Nobody may notice, and a scrub leaves no trace of it. */
+static void rot_round(struct model *model)
+{
+    struct rank_bench *bench = model->bench;
+    if (!bench->keeper || !layout_is_redundant(&bench->layout))
+        return;
+    repair_round(model);
+    unsigned victim = prng_below(&model->prng, bench->shape.members);
+    uint64_t length = bench->shape.rows * STRIP_BYTES;
+    const char *name = bench_disk(bench, victim);
+    sim_disk_rot(bench->disks, name, BENCH_DATA_OFFSET, length, 10);
+    sim_disk_lie(bench->disks, name,
+                 prng_below(&model->prng, 2) ? SIM_LOSES_WRITE : SIM_MISPLACES_WRITE,
+                 BENCH_DATA_OFFSET, length);
+    model->is_rotten = true;
+    run_workers(model);
+    require(model, model->failed_calls == 0);
+    sim_disk_heal(bench->disks, name);
+    bench_scrub(bench);
+    require(model, bench_scrub(bench) == 0);
+    member_at(bench->rank, victim)->wrong_bytes = 0;
+    model->is_rotten = false;
+}
+
+static void run_shape(const struct bench_shape *shape, bool has_sums)
+{
     struct model model = {.seed = test_seed()};
-    model.prng.state = hash_u64(model.seed) + shape->level * 100 + shape->members + shape->flags;
+    model.prng.state =
+        hash_u64(model.seed + has_sums) + shape->level * 100 + shape->members + shape->flags;
     model.bench = bench_create(*shape, prng_next(&model.prng));
+    const struct layout *layout = &model.bench->layout;
+    if (has_sums)
+        model.bench->keeper = sum_keeper_create(layout->rows * layout_row_bytes(layout));
     require(&model, bench_open(model.bench) == 0);
     model.size = rank_size(model.bench->rank);
     model.unit_bytes = rank_unit_bytes(model.bench->rank);
@@ -427,8 +510,8 @@ static void test_shape(void **state)
     expect(&model, 0, shared_bytes(&model), version);
 
     static void (*const rounds[])(struct model *) = {
-        crash_round, crash_round, crash_round,  half_rebuilt_round,
-        quiet_round, cable_round, repair_round, repair_round,
+        crash_round, crash_round,  crash_round,     half_rebuilt_round, quiet_round,
+        cable_round, repair_round, successor_round, rot_round,
     };
     for (; model.round < ROUNDS; model.round++) {
         rounds[prng_below(&model.prng, ARRAY_LENGTH(rounds))](&model);
@@ -439,6 +522,12 @@ static void test_shape(void **state)
     bench_destroy(model.bench);
     free(model.sectors);
     free(model.used);
+}
+
+static void test_shape(void **state)
+{
+    run_shape(*state, false);
+    run_shape(*state, true);
 }
 
 #define SHAPE(title, ...)                                                                          \

@@ -44,6 +44,7 @@ struct rank_bench *bench_create(struct bench_shape shape, uint64_t seed)
 void bench_destroy(struct rank_bench *bench)
 {
     bench_close(bench);
+    sum_keeper_destroy(bench->keeper);
     sim_disks_destroy(bench->disks);
     mutex_destroy(&bench->lock);
     free(bench);
@@ -156,8 +157,12 @@ int bench_open(struct rank_bench *bench)
     bench->rank = bench->ranks[0].rank;
     struct error error;
     int result = stripe_log_recover(bench->log, ranks, bench->shape.ranks, &error);
-    if (result)
+    if (result) {
         bench_close(bench);
+    } else if (bench->keeper) {
+        struct rank_sums sums = sum_keeper_callbacks(bench->keeper);
+        rank_use_sums(bench->rank, &sums);
+    }
     return result;
 }
 

@@ -3,6 +3,7 @@
 
 #include "backend/rank/internal.h"
 #include "sim/disks.h"
+#include "tests/support/sum_keeper.h"
 
 #define BENCH_RANKS_MAX 4
 #define BENCH_DATA_OFFSET MIB
@@ -32,6 +33,7 @@ struct rank_bench {
     struct sim_disks *disks;
     uint64_t identity;
     bool read_only;
+    struct sum_keeper *keeper; /* optional, for the first rank; destroyed with the bench */
     _Atomic bool labels_fail;
     struct mutex lock;
 
