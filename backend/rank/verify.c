@@ -229,6 +229,8 @@ static void examine_slice(struct verification *work)
     /* Elsewhere nothing keeps the redundancy right. Units are not yet marked during recovery. */
     uint64_t unit = layout_unit(layout, work->window->rows[work->index], work->first_column);
     bool is_used = rank_unit_is_used(rank, unit);
+    /* The keeper may call anything wrong once the rank has failed. */
+    work->has_failed |= rank->failed;
     bool matters = !work->has_failed && (is_used || !work->has_keeper);
     keep_findings(work, &slice, matters && work->rules.repairs != REPAIR_NOTHING);
     if (matters && is_used && work->is_in_step && work->rules.repairs != REPAIR_UNREADABLE)

@@ -56,7 +56,8 @@ static int get(void *context, unsigned rank, uint64_t offset, size_t count, uint
 
 static enum block_verdict verdict_on(const struct kept_block *kept, const void *block)
 {
-    if (kept->is_dead)
+    /* sum_keeper_settle() may have changed the sum since the rank asked for it. */
+    if (kept->is_dead || block_sum(block) == kept->sum)
         return BLOCK_WILL_DO;
     if (kept->changing)
         return sum_without(block, kept->changing) == kept->sum_of_rest ? BLOCK_WILL_DO
@@ -156,8 +157,7 @@ void sum_keeper_settle(struct sum_keeper *keeper, const uint8_t *data)
 bool sum_keeper_accepts(struct sum_keeper *keeper, uint64_t offset, const void *block)
 {
     SCOPED_LOCK(&keeper->lock);
-    const struct kept_block *kept = kept_block(keeper, offset);
-    return block_sum(block) == kept->sum || verdict_on(kept, block) != BLOCK_IS_WRONG;
+    return verdict_on(kept_block(keeper, offset), block) != BLOCK_IS_WRONG;
 }
 
 int sum_keeper_read(struct sum_keeper *keeper, struct rank *rank, uint64_t offset, void *data,
