@@ -61,7 +61,7 @@ int storage_open(const struct storage_config *config, unsigned flags, struct sto
  * Opens it read-only, from the newest state that can be read, and writes to no device. Its
  * conditions say what is missing. Only calls that change nothing may follow.
  */
-int storage_salvage(const struct storage_config *config, struct storage **storage,
+int storage_salvage(const struct storage_config *config, struct storage **opened,
                     struct error *error);
 bool storage_is_salvaged(const struct storage *storage);
 /* Makes calls that wait for room or for a drain fail with -ESHUTDOWN, now and later. */

@@ -7,6 +7,7 @@
 #include "base/clock.h"
 #include "base/memory.h"
 #include "base/thread.h"
+#include "cache/admin/conditions.h"
 #include "sim/scheduler.h"
 #include "tests/support/program.h"
 #include "tests/support/storage_bench.h"
@@ -20,7 +21,7 @@ struct recording {
     const char *archive;
     struct storage_shape shape;
     const char *absent; /* a member that is away during the conversion */
-    unsigned copies;    /* of the maps, in the end */
+    unsigned copies;    /* of the maps, once it is converted */
 };
 
 struct trial {
@@ -145,6 +146,29 @@ static void take_back_absent_member(struct trial *trial)
     assert_whole(trial);
 }
 
+static bool lacks_second_copy(struct storage_bench *bench)
+{
+    thread_sleep(90 * NS_PER_S);
+    AUTO_FREE_CONDITIONS struct condition_list list =
+        storage_list_conditions(bench->storage, (struct health_limits){.nearly_full_percent = 90});
+    for (size_t i = 0; i < list.count; i++)
+        if (list.items[i].kind == CONDITION_METADATA_UNPROTECTED)
+            return true;
+    return false;
+}
+
+static void make_room_for_second_copy(struct storage_bench *bench)
+{
+    char name[32];
+    assert_true(lacks_second_copy(bench));
+    for (unsigned count = storage_bench_status(bench).volume_count; --count > 100;) {
+        snprintf(name, sizeof name, "empty%u", count);
+        assert_works(bench, storage_delete_volume(bench->storage, name, &bench->error));
+    }
+    assert_false(lacks_second_copy(bench));
+    assert_int_equal(storage_bench_figure(bench, "pool", "metadata_copies"), 2);
+}
+
 static void a_cut_at_any_write_loses_nothing(void **state)
 {
     const struct recording *recording = *state;
@@ -164,6 +188,8 @@ static void a_cut_at_any_write_loses_nothing(void **state)
 
     thread_sleep(10 * NS_PER_S);
     assert_int_equal(storage_bench_figure(bench, "pool", "metadata_copies"), recording->copies);
+    if (recording->copies == 1)
+        make_room_for_second_copy(bench);
     if (recording->absent)
         take_back_absent_member(&trial);
     assert_works(bench, storage_delete_volume(bench->storage, trial.exports[1], &bench->error));
