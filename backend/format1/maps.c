@@ -322,7 +322,7 @@ static bool load_node(struct conversion *conversion, const struct link *links,
         if (next < family->count && (link + 1 == end || link[1].volume->index != next))
             build(&builder, next, NULL);
     }
-    if (builder.entries)
+    if (builder.entry_count)
         qsort(builder.entries, builder.entry_count, sizeof(uint64_t), compare_entries);
     body->length = 0;
     encode_varint(body, builder.layer_count);
@@ -340,7 +340,7 @@ static bool load_nodes(struct conversion *conversion)
 {
     struct link *links = conversion->links;
 
-    if (links)
+    if (conversion->link_count)
         qsort(links, conversion->link_count, sizeof *links, compare_links);
     for (size_t first = 0, next = 0; first < conversion->link_count; first = next) {
         while (next < conversion->link_count && links[next].extent == links[first].extent &&

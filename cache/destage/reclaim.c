@@ -191,7 +191,7 @@ static bool tidy_up(struct reclaimer *reclaimer)
 static void *run(void *argument)
 {
     struct reclaimer *reclaimer = argument;
-    bool more = false;
+    bool more = catalog_has_maps_to_free(reclaimer->tiers->catalog);
 
     SCOPED_LOCK(&reclaimer->lock);
     while (!reclaimer->stopping) {

@@ -503,6 +503,27 @@ static void a_snapshot_costs_its_changes_and_is_freed_in_slices(void **state)
     catalog_bench_destroy(bench);
 }
 
+/* A sweep's record is tiny, so the length of the chain says nothing about it. */
+static void much_sweeping_calls_for_an_image(void **state)
+{
+    const uint64_t tracks = 512 * EXTENT_TRACKS;
+    struct catalog_bench *bench = catalog_bench_launch(RAID_JBOD, 1, 16 * GIB);
+    struct catalog *catalog = bench->catalog;
+    uint32_t volume = set_volume(catalog, 0, false, tracks, 0);
+    (void)state;
+
+    zero(catalog, volume, 0, tracks, CODEC_NONE);
+    catalog_bench_checkpoint(bench);
+    uint64_t images = catalog->images;
+    for (unsigned i = 0; i < 40; i++) {
+        delete_volume(catalog, set_volume(catalog, 0, true, tracks, volume));
+        catalog_bench_free_maps(bench);
+        catalog_bench_checkpoint(bench);
+    }
+    assert_int_equal(catalog->images, images + 1);
+    catalog_bench_destroy(bench);
+}
+
 static void a_rewrite_in_order_costs_no_more_than_its_extents(void **state)
 {
     const uint64_t tracks = 8 * EXTENT_TRACKS;
@@ -636,6 +657,7 @@ int main(void)
         cmocka_unit_test(an_image_shows_its_moment_and_takes_the_changes_since),
         cmocka_unit_test(format_1_keeps_its_ids_places_and_sharing),
         cmocka_unit_test(a_snapshot_costs_its_changes_and_is_freed_in_slices),
+        cmocka_unit_test(much_sweeping_calls_for_an_image),
         cmocka_unit_test(a_rewrite_in_order_costs_no_more_than_its_extents),
         cmocka_unit_test(a_deep_chain_of_clones_keeps_each_level),
         cmocka_unit_test(clones_are_refused_before_writes_and_all_can_be_shrunk),

@@ -2,9 +2,8 @@
 #include <string.h>
 
 #include "base/clock.h"
+#include "cache/internal.h"
 #include "tests/support/storage_bench.h"
-
-#define EXTENT_BYTES (16 * MIB)
 
 static struct storage_bench *bench;
 
@@ -110,6 +109,65 @@ static void growing_never_brings_back_what_a_shrink_cut_off(void **state)
     assert_int_equal(named_compare(bench, "vol", kept, 2 * MIB - kept, 0), 0);
 }
 
+/* A shrink's transaction, or with no size a deletion's, without the rest of the command. */
+static void leave_maps_to_free(const char *name, uint64_t size_bytes)
+{
+    struct catalog *catalog = bench->storage->catalog;
+    struct journal *journal = bench->storage->journal;
+    struct volume *volume = named_open(bench, name);
+    uint32_t number = volume->number;
+
+    volume_close(volume);
+    catalog_begin(catalog);
+    if (size_bytes)
+        catalog_note_volume(catalog, number, name, size_bytes);
+    else
+        catalog_note_delete(catalog, number);
+    assert_int_equal(catalog_commit(catalog, JOURNAL_FOR_UPKEEP), 0);
+    assert_int_equal(journal_sync(journal, journal_get_state(journal).head), 0);
+}
+
+static void crash_before_freeing(const char *name, uint64_t size_bytes)
+{
+    leave_maps_to_free(name, size_bytes);
+    storage_bench_crash(bench, true);
+    storage_bench_start(bench);
+}
+
+static void writes_drains_and_growth_wait_for_maps_to_be_freed(void **state)
+{
+    uint64_t size = storage_bench_status(bench).size_bytes;
+    (void)state;
+
+    named_create(bench, "first", GIB, NO_SETTINGS);
+    named_create(bench, "second", GIB, NO_SETTINGS);
+    assert_int_equal(named_zero(bench, "first", 0, size, VOLUME_KEEP_SPACE), 0);
+    leave_maps_to_free("first", TRACK_BYTES);
+    assert_int_equal(named_write(bench, "second", 0, 2 * MIB, 2), 0);
+
+    leave_maps_to_free("second", MIB);
+    assert_works(bench, storage_drain(bench->storage, &bench->error));
+    assert_int_equal(storage_bench_status(bench).used_bytes, TRACK_BYTES + MIB);
+
+    leave_maps_to_free("second", TRACK_BYTES);
+    assert_works(bench, resize("second", GIB));
+    assert_int_equal(named_compare(bench, "second", 0, TRACK_BYTES, 2), 0);
+    assert_int_equal(named_compare(bench, "second", TRACK_BYTES, MIB, 0), 0);
+}
+
+static void freeing_goes_on_after_a_crash(void **state)
+{
+    (void)state;
+    named_create(bench, "vol", GIB, NO_SETTINGS);
+    assert_int_equal(named_write(bench, "vol", 0, 2 * MIB, 2), 0);
+    for (int64_t size = MIB; size >= 0; size -= MIB) {
+        crash_before_freeing("vol", (uint64_t)size);
+        while (storage_is_freeing(bench->storage))
+            thread_sleep(NS_PER_MS);
+        assert_int_equal(storage_bench_status(bench).used_bytes, size);
+    }
+}
+
 static void an_open_volume_may_only_grow(void **state)
 {
     (void)state;
@@ -211,6 +269,8 @@ int main(void)
         TEST(a_full_pool_still_reads_overwrites_trims_and_deletes),
         TEST(trimming_single_tracks_makes_room_for_another_volume),
         TEST(growing_never_brings_back_what_a_shrink_cut_off),
+        TEST(writes_drains_and_growth_wait_for_maps_to_be_freed),
+        TEST(freeing_goes_on_after_a_crash),
         TEST(an_open_volume_may_only_grow),
         TEST(bad_requests_name_their_cause_and_change_nothing),
         TEST(a_rename_keeps_data_identity_and_snapshots),
