@@ -43,7 +43,7 @@ struct sim_disks {
     struct list disks;
     struct prng prng;
     unsigned disks_made, open_count;
-    bool down, crash_cuts_power;
+    bool down, crash_cuts_power, crash_spares_ssds;
     uint64_t crash_countdown;
     struct fault write_fault, flush_fault;
 };

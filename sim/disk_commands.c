@@ -33,7 +33,8 @@ static int write_disk(struct sim_disks *disks, struct disk *disk,
     struct sim_medium *medium = &disk->medium;
     disk->counters.writes++;
     disk->counters.write_bytes += request->length;
-    if (disks->crash_countdown && --disks->crash_countdown == 0) {
+    bool counts = !disks->crash_spares_ssds || !(disk->flags & SIM_DISK_SSD);
+    if (counts && disks->crash_countdown && --disks->crash_countdown == 0) {
         sim_medium_write(medium, request->offset, request->data, request->length, false);
         sim_disks_crash(disks, disks->crash_cuts_power);
         return -EIO;

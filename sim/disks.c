@@ -140,6 +140,12 @@ void sim_disks_kill_at(struct sim_disks *disks, uint64_t nth_write)
     arm_crash(disks, nth_write, false);
 }
 
+void sim_disks_aim_at_hdds(struct sim_disks *disks)
+{
+    SCOPED_LOCK(&disks->lock);
+    disks->crash_spares_ssds = true;
+}
+
 bool sim_disks_have_power(struct sim_disks *disks)
 {
     SCOPED_LOCK(&disks->lock);
@@ -149,7 +155,7 @@ bool sim_disks_have_power(struct sim_disks *disks)
 void sim_disks_power_on(struct sim_disks *disks)
 {
     SCOPED_LOCK(&disks->lock);
-    disks->down = false;
+    disks->down = disks->crash_spares_ssds = false;
     disks->crash_countdown = 0;
 }
 

@@ -42,6 +42,8 @@ void sim_disks_kill(struct sim_disks *disks);
 /* The crash comes during the Nth write from now, to any disk. 1 is the next. */
 void sim_disks_cut_power_at(struct sim_disks *disks, uint64_t nth_write);
 void sim_disks_kill_at(struct sim_disks *disks, uint64_t nth_write);
+/* Until the power is next turned on, those two do not count the writes to SSDs. */
+void sim_disks_aim_at_hdds(struct sim_disks *disks);
 bool sim_disks_have_power(struct sim_disks *disks);
 void sim_disks_power_on(struct sim_disks *disks);
 

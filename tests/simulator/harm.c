@@ -43,7 +43,7 @@ bool harm_plan(const char *disk, unsigned kinds, uint64_t offset, uint64_t lengt
     struct harm *harm = &harms[harm_count++];
     *harm = (struct harm){.kind = kind, .offset = offset, .length = length};
     snprintf(harm->disk, sizeof harm->disk, "%s", disk);
-    harm->comes_with_power_cut = chance(30);
+    harm->comes_with_power_cut = chance(40);
     harm->due_ns = clock_now_ns() +
                    (harm->comes_with_power_cut ? 20 * NS_PER_S : between(0, 1500) * NS_PER_MS);
     return true;

@@ -49,13 +49,21 @@ static void *crash_later(void *unused)
 /* Somewhere in what comes next, which takes about that many steps and writes. */
 static void arm_crash(uint64_t steps, uint64_t writes)
 {
-    if (chance(40))
+    void (*crash_at_write)(struct sim_disks *, uint64_t) =
+        life.ends_in_power_cut ? sim_disks_cut_power_at : sim_disks_kill_at;
+    uint64_t kind = below(10);
+
+    if (kind < 3) {
         sim_process_kill_at(chance(50) ? between(1, steps) : any_scale(steps));
-    else if (chance(80))
-        (life.ends_in_power_cut ? sim_disks_cut_power_at : sim_disks_kill_at)(world.disks,
-                                                                              between(1, writes));
-    else
+    } else if (kind < 5) {
+        crash_at_write(world.disks, between(1, writes));
+    } else if (kind < 9) {
+        /* Most writes are the journal's, but most can go wrong in a destage. */
+        sim_disks_aim_at_hdds(world.disks);
+        crash_at_write(world.disks, between(1, min_u64(writes, 60)));
+    } else {
         thread_detach(thread_start("crash", crash_later, NULL));
+    }
 }
 
 static void ignore_line(void *context, const char *line)
@@ -164,8 +172,13 @@ static void live(void *unused)
     thread_sleep(ONE_OF(uint64_t, 0, 0, 100, 3000, 10000) * NS_PER_MS);
     for (uint64_t patience = chance(50) ? 200 : 0; patience && !technician_is_content(); patience--)
         thread_sleep(100 * NS_PER_MS);
-    if (chance(50))
+    if (chance(25))
         life_crash();
+    if (chance(30)) {
+        arm_crash(3000, 40);
+        drain();
+        life_crash();
+    }
     world.is_ending = true;
     thread_join(technician);
     thread_join(watcher);
