@@ -185,6 +185,8 @@ uint64_t catalog_track_at(const struct catalog *catalog, unsigned rank, uint64_t
 
 /* Whether the 4 KiB at that offset belong to a live, written track, plain or packed. */
 bool catalog_block_is_used(const struct catalog *catalog, unsigned rank, uint64_t offset);
+/* Whether they belong to one of the catalog's own chunks. */
+bool catalog_block_is_own(const struct catalog *catalog, unsigned rank, uint64_t offset);
 
 /*
  * Changing maps. These take the write lock themselves. They fail with -EAGAIN while the journal has

@@ -143,6 +143,13 @@ static struct region *region_at(const struct room *room, struct chunk_place plac
     return NULL;
 }
 
+bool catalog_block_is_own(const struct catalog *catalog, unsigned rank, uint64_t offset)
+{
+    SCOPED_LOCK(&catalog->room->lock);
+    const struct region *region = region_at(catalog->room, (struct chunk_place){rank, offset});
+    return region && bits_test(region->taken, (offset - region->offset) / GRANULE_BYTES);
+}
+
 static bool fill(struct region *region, uint64_t first, uint64_t count)
 {
     if (bits_find(region->taken, first, first + count, true) < first + count)

@@ -79,7 +79,8 @@ int rank_read_healing(struct rank *rank, uint64_t offset, void *data, size_t len
 /*
  * The same search for `count` blocks with given sums. It skips those with SUM_UNKNOWN. It claims
  * nothing, repairs nothing and calls no callback, so a callback may call it. It reads no more than
- * it must, and returns 1 if all is right though it met a wrong or unreadable member.
+ * it must, and returns 1 if all is right though it met a wrong or unreadable member. If
+ * not, the result is -EIO where a member's read has failed, and else -EBADMSG.
  */
 int rank_read_searching(struct rank *rank, uint64_t offset, void *data, size_t count,
                         const uint32_t *sums, uint64_t *lost);

@@ -136,5 +136,7 @@ int rank_read_searching(struct rank *rank, uint64_t offset, void *data, size_t c
         deliver(&search, true);
     }
     window_destroy(window);
-    return search.has_lost ? -EIO : search.counts.mismatched || search.counts.unreadable;
+    if (search.has_lost)
+        return search.counts.unreadable ? -EIO : -EBADMSG;
+    return search.counts.mismatched || search.counts.unreadable;
 }

@@ -4,6 +4,8 @@
 #include <stdalign.h>
 #include <string.h>
 
+#include "backend/rank/sums.h"
+
 static const char stand_in_line[32] = "strided could not recover this.\n";
 
 static void make_stand_in(uint8_t *block)
@@ -12,8 +14,9 @@ static void make_stand_in(uint8_t *block)
         memcpy(block + at, stand_in_line, sizeof stand_in_line);
 }
 
-static bool is_stand_in(const uint8_t *block)
+bool block_is_stand_in(const void *contents)
 {
+    const uint8_t *block = contents;
     return memcmp(block, stand_in_line, sizeof stand_in_line) == 0 &&
            memcmp(block, block + sizeof stand_in_line, BLOCK_BYTES - sizeof stand_in_line) == 0;
 }
@@ -37,7 +40,7 @@ static enum grade grade_of(const struct slice *slice, unsigned lane, const uint8
 static uint32_t without_stand_ins(const struct slice *slice, uint32_t blocks)
 {
     for (uint32_t left = blocks; left; left &= left - 1)
-        if (is_stand_in(slice->blocks[__builtin_ctz(left)]))
+        if (block_is_stand_in(slice->blocks[__builtin_ctz(left)]))
             blocks &= ~(1U << __builtin_ctz(left));
     return blocks;
 }

@@ -17,6 +17,12 @@ static inline uint32_t block_sum(const void *block)
     return crc32c(0, block, SEGMENT_BYTES) ?: 1;
 }
 
+/*
+ * Whether it is the fixed text that a rank makes up for a block that it cannot get. If judge() says
+ * that this will do, it is written over the block, though that might read again another day.
+ */
+bool block_is_stand_in(const void *block);
+
 /* On contents that do not match the block's sum, or that have none to match. */
 enum block_verdict {
     BLOCK_IS_WRONG,

@@ -71,6 +71,9 @@ void store_batch_end(struct store_batch *batch)
     for (struct store_write *track = batch->tracks; track < end; track++) {
         if (awaits_record(track) || (!track->error && !batch->has_saved_sums))
             track->error = -EIO;
+        if (track->arrives)
+            sums_end_arrival(batch->store->sums, batch->rank_number, track->place.offset,
+                             write_place_bytes(track));
         any_room_unused |= track->has_room && !track->recorded;
     }
     if (!any_room_unused)

@@ -29,6 +29,13 @@ static void add_runs(struct store_batch *batch, const struct store_write *track,
     }
 }
 
+static void begin_arrival(struct store_batch *batch, struct store_write *track)
+{
+    track->arrives = true;
+    sums_begin_arrival(batch->store->sums, batch->rank_number, track->place.offset,
+                       write_place_bytes(track));
+}
+
 static void add_plain(struct store_batch *batch, struct store_write *track)
 {
     assert(!(track->needed & track->unchanged));
@@ -39,6 +46,8 @@ static void add_plain(struct store_batch *batch, struct store_write *track)
     track->overwrites = track->needed && track->place.state == TRACK_WRITTEN;
     if (track->overwrites)
         sums_begin_overwrite(batch->store->sums, batch->rank_number, track->place.offset);
+    else if (track->needed)
+        begin_arrival(batch, track);
     add_runs(batch, track, track->needed, RANK_PIECE_REPLAYABLE);
     add_runs(batch, track, track->unchanged, RANK_PIECE_UNCHANGED);
 }
@@ -49,9 +58,11 @@ static void add_packed(struct store_batch *batch, struct store_write *track)
         return;
     track->error = catalog_take_packed_room(batch->store->catalog, track->id, &track->place);
     track->has_room = !track->error;
-    if (track->has_room)
-        add_piece(batch, (struct rank_piece){track->place.offset, place_bytes(&track->place),
-                                             track->data, RANK_PIECE_REPLAYABLE});
+    if (!track->has_room)
+        return;
+    begin_arrival(batch, track);
+    add_piece(batch, (struct rank_piece){track->place.offset, place_bytes(&track->place),
+                                         track->data, RANK_PIECE_REPLAYABLE});
 }
 
 static int compare_pieces(const void *left, const void *right)

@@ -28,6 +28,11 @@ static inline size_t place_bytes(const struct track_place *place)
     return round_up(place->stored_bytes, SEGMENT_BYTES);
 }
 
+static inline size_t write_place_bytes(const struct store_write *track)
+{
+    return place_is_packed(&track->place) ? place_bytes(&track->place) : TRACK_BYTES;
+}
+
 static inline bool write_is_bystander(const struct store_write *track)
 {
     return !track->reborn;

@@ -148,6 +148,7 @@ struct store_write {
     struct track_place place;
     bool has_room;   /* packed room was taken, at `place` */
     bool overwrites; /* the checksums have been told that it changes in place */
+    bool arrives;    /* or that it comes to a place that nobody needs so far */
     bool recorded;
 };
 

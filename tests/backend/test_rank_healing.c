@@ -197,7 +197,7 @@ static void a_search_finds_the_data_and_changes_nothing(void)
     given[1] = SUM_UNKNOWN;
     assert_int_equal(rank_read_searching(sums->rank, 0, data, COUNT, given, &lost), 0);
     given[2]++;
-    assert_int_equal(rank_read_searching(sums->rank, 0, data, COUNT, given, &lost), -EIO);
+    assert_int_equal(rank_read_searching(sums->rank, 0, data, COUNT, given, &lost), -EBADMSG);
     assert_int_equal(lost, 1 << 2);
     assert_int_equal(sums_blamed(sums), 1);
     assert_int_equal(sums->keeper->gets, 0);

@@ -180,6 +180,12 @@ static void adopt_page(struct round *round, size_t index)
     bits_clear(table->needs_mending, page);
 }
 
+static bool has_both_copies(struct round *round, size_t index)
+{
+    SCOPED_LOCK(&round->table->sums->lock);
+    return round->table->page_copies[round->pages[index]] == BOTH_COPIES;
+}
+
 /*
  * The copy that is not written first may be the damaged one. Then a crash would leave none, so the
  * other is used where that one cannot be read back right.
@@ -192,10 +198,8 @@ static bool has_right_copy(struct round *round, size_t index, unsigned copy)
 
     mutex_lock(&table->sums->lock);
     uint32_t expected = table->page_sums[page];
-    bool is_listed = table->page_copies[page] >> copy & 1;
     mutex_unlock(&table->sums->lock);
-    return is_listed &&
-           rank_read_searching(table->rank,
+    return rank_read_searching(table->rank,
                                geometry_table_offset(table->rank, copy) + page * PAGE_BYTES, found,
                                1, &expected, &lost) >= 0;
 }
@@ -225,6 +229,19 @@ static int write_round(struct round *round)
     return records_save(round->table->sums);
 }
 
+/* After a round that failed. No upkeep is asked for, as that would fail as well just now. */
+static void note_single_copies(struct round *round)
+{
+    struct sum_table *table = round->table;
+
+    SCOPED_LOCK(&table->sums->lock);
+    for (size_t i = 0; i < round->count; i++) {
+        unsigned copies = table->page_copies[round->pages[i]] & BOTH_COPIES;
+        if (copies && copies != BOTH_COPIES)
+            bits_set(table->needs_mending, round->pages[i]);
+    }
+}
+
 /* Chooses the next round's pages. False if there is no more to do. */
 static bool plan_round(struct round *round, enum choice choice, uint64_t from)
 {
@@ -251,10 +268,12 @@ static int fold(struct sum_table *table, enum choice choice, uint64_t *cursor)
         /* One page at a time, as the copy to rely on differs among them. */
         if (choice == CHOOSE_DOUBTED) {
             round->count = 1;
-            if (!has_right_copy(round, 0, !round->first_copy))
+            if (has_both_copies(round, 0) && !has_right_copy(round, 0, !round->first_copy))
                 round->first_copy = !round->first_copy;
         }
         result = write_round(round);
+        if (result)
+            note_single_copies(round);
         *cursor = round->pages[round->count - 1] + 1;
     }
     free(round->contents);
@@ -275,7 +294,9 @@ void sums_tend(struct sums *sums, unsigned rank)
     if (!has_too_many(sums, rank, &table))
         return;
     SCOPED_LOCK(&table->folding);
-    if (!has_too_many(sums, rank, &table) || fold(table, CHOOSE_DENSE, &(uint64_t){0}))
+    /* Mending comes first, as the other rounds rely on a copy without reading it. */
+    if (!has_too_many(sums, rank, &table) || fold(table, CHOOSE_DOUBTED, &(uint64_t){0}) ||
+        fold(table, CHOOSE_DENSE, &(uint64_t){0}))
         return;
     for (unsigned lap = 0; lap < 2 && !fold(table, CHOOSE_ANY, &table->next_fold_page); lap++) {
         SCOPED_LOCK(&sums->lock);
@@ -303,7 +324,7 @@ void upkeep_run(struct job *job)
         mutex_unlock(&table->folding);
         mutex_lock(&sums->lock);
         if (result)
-            break; /* the next page that is found wrong brings it back */
+            break; /* the next fold, or the next page that is found wrong, goes on */
     }
     table->upkeep_is_posted = false;
     condition_broadcast(&sums->changed);

@@ -10,12 +10,41 @@ static int get(void *context, unsigned rank, uint64_t offset, size_t count, uint
     return sums_get(context, rank, offset, count, found);
 }
 
+static bool is_in_an_area(struct sums *sums, unsigned rank, uint64_t offset)
+{
+    return offset < 2 * geometry_area_bytes(pool_rank(sums->pool, rank));
+}
+
 static bool is_used(struct sums *sums, unsigned rank, uint64_t offset)
 {
-    if (offset < 2 * geometry_area_bytes(pool_rank(sums->pool, rank)))
+    uint64_t block = offset / SEGMENT_BYTES;
+
+    if (is_in_an_area(sums, rank, offset))
         return false;
     SCOPED_CATALOG_READ(sums->catalog);
-    return catalog_block_is_used(sums->catalog, rank, offset);
+    SCOPED_LOCK(&sums->lock);
+    const struct trouble *trouble = trouble_find(sums, rank, block);
+    return (trouble && trouble->arrived >> block % TRACK_SEGMENTS & 1) ||
+           catalog_block_is_used(sums->catalog, rank, offset);
+}
+
+static bool is_metadata(struct sums *sums, unsigned rank, uint64_t offset)
+{
+    uint64_t page;
+    unsigned copy;
+
+    SCOPED_CATALOG_READ(sums->catalog);
+    if (catalog_block_is_own(sums->catalog, rank, offset))
+        return true;
+    SCOPED_LOCK(&sums->lock);
+    const struct sum_table *table = table_of(sums, rank);
+    return page_at(table, offset / SEGMENT_BYTES, &copy, &page) &&
+           table->page_copies[page] >> copy & 1;
+}
+
+static bool may_be_newer(const struct sum_table *table, uint64_t offset)
+{
+    return table->is_lenient && offset >= table->filled_to;
 }
 
 static enum block_verdict judge(void *context, unsigned rank, uint64_t offset, const void *contents)
@@ -26,7 +55,9 @@ static enum block_verdict judge(void *context, unsigned rank, uint64_t offset, c
     uint32_t sum = SUM_UNKNOWN;
 
     bool is_needed = is_used(sums, rank, offset);
-    if (is_needed && sums_get(sums, rank, offset, 1, &sum))
+    /* Metadata checks itself, so any contents will do that it might have. */
+    bool is_made_up = !is_needed && block_is_stand_in(contents) && is_metadata(sums, rank, offset);
+    if ((is_needed || is_made_up) && sums_get(sums, rank, offset, 1, &sum))
         return BLOCK_IS_WRONG;
     SCOPED_LOCK(&sums->lock);
     struct sum_table *table = table_of(sums, rank);
@@ -36,14 +67,24 @@ static enum block_verdict judge(void *context, unsigned rank, uint64_t offset, c
     /* A page is mended from its other copy. */
     if (page_at(table, block, &copy, &page) && table->page_copies[page] >> copy & 1)
         page_doubt_copy(table, page);
+    if (is_made_up && sum != SUM_UNKNOWN)
+        return BLOCK_IS_WRONG;
     if (!is_needed || doubted == ALL_BLOCK_SECTORS ||
         (doubted && sum_of_rest(contents, doubted) == trouble->sums_of_rest[index]))
         return BLOCK_WILL_DO;
     if (sum == SUM_UNKNOWN && !doubted)
         return BLOCK_MAY_BE_RIGHT;
     bool was_lost = trouble && trouble->lost >> index & 1;
-    return table->is_lenient && offset >= table->filled_to && !was_lost ? BLOCK_MAY_BE_RIGHT
-                                                                        : BLOCK_IS_WRONG;
+    return may_be_newer(table, offset) && !was_lost ? BLOCK_MAY_BE_RIGHT : BLOCK_IS_WRONG;
+}
+
+static bool has_doubt(const struct trouble *trouble, size_t first, size_t count, uint8_t sectors,
+                      uint32_t rest)
+{
+    for (size_t i = first; i < first + count; i++)
+        if (trouble->doubted_sectors[i] != sectors || trouble->sums_of_rest[i] != rest)
+            return false;
+    return true;
 }
 
 /* Takes the first changes that one record can name, and returns how many. */
@@ -63,9 +104,12 @@ static size_t doubt_run(struct sums *sums, unsigned rank, const struct block_cha
         return taken;
     /* An earlier try may have left the block torn. */
     uint8_t sectors = changes->sectors | trouble->doubted_sectors[block % TRACK_SEGMENTS];
-    record_doubt(&record, rank, block, taken, sectors,
-                 sectors == ALL_BLOCK_SECTORS ? 0 : sum_of_rest(changes->data, sectors));
-    records_commit(sums, &record);
+    uint32_t rest = sectors == ALL_BLOCK_SECTORS ? 0 : sum_of_rest(changes->data, sectors);
+    /* While the journal has no room, the same write is tried again and again. */
+    if (!has_doubt(trouble, block % TRACK_SEGMENTS, taken, sectors, rest)) {
+        record_doubt(&record, rank, block, taken, sectors, rest);
+        records_commit(sums, &record);
+    }
     *has_doubts = true;
     return taken;
 }
@@ -128,15 +172,24 @@ static void note_damage(void *context, unsigned rank, uint64_t offset, enum bloc
     uint16_t bit = (uint16_t)(1U << block % TRACK_SEGMENTS);
     struct encoder record = {0};
 
+    if (is_in_an_area(sums, rank, offset))
+        return;
     SCOPED_LOCK(&sums->lock);
     const struct trouble *trouble = trouble_find(sums, rank, block);
     uint16_t lost = trouble ? trouble->lost : 0, disputed = trouble ? trouble->disputed : 0;
-    if ((damage == BLOCK_LOST ? lost : disputed) & bit ||
-        (!lost && !disputed && sums->damaged_places >= DAMAGED_PLACES_MAX))
+    if ((damage == BLOCK_LOST ? lost : disputed) & bit)
         return;
-    record_damage(&record, key_of(rank, block / TRACK_SEGMENTS),
-                  damage == BLOCK_LOST ? lost | bit : lost & ~bit,
-                  damage == BLOCK_LOST ? disputed & ~bit : disputed | bit);
+    /* It could not be read. Should it read again after the pass, an old sum would condemn it. */
+    if (damage == BLOCK_LOST && may_be_newer(table_of(sums, rank), offset)) {
+        record_begin(&record, RECORD_RECENT, rank, block / PAGE_SUMS);
+        record_add_sums(&record, &(struct recent_sum){block % PAGE_SUMS, SUM_UNKNOWN}, 1, NULL);
+    }
+    if (lost || disputed || sums->damaged_places < DAMAGED_PLACES_MAX)
+        record_damage(&record, key_of(rank, block / TRACK_SEGMENTS),
+                      damage == BLOCK_LOST ? lost | bit : lost & ~bit,
+                      damage == BLOCK_LOST ? disputed & ~bit : disputed | bit);
+    if (!record.length)
+        return;
     records_commit(sums, &record);
     table_of(sums, rank)->has_news = true;
     upkeep_request(table_of(sums, rank));

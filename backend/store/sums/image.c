@@ -1,8 +1,8 @@
 /*
- * The whole state as records, for the catalog's image. The state changes meanwhile, and records
- * may wait in the outbox past a crash. So the parts come in the order in which knowledge of a block
- * passes through them: it is in doubt, then its sum is recent, then it is in a page. Whatever has
- * left one part when that is encoded is found in a later one.
+ * The whole state as records, for the catalog's image. The state changes meanwhile, so a load
+ * applies all records since the image began on top of it. The first of those may undo what the
+ * image shows, and only the last puts that right. As a crash may keep the last from the journal,
+ * the image ends with the outbox.
  */
 #include "backend/store/sums/state.h"
 #include "base/memory.h"
@@ -15,6 +15,7 @@ enum part {
     PART_TROUBLES,
     PART_RECENT,
     PART_DIRECTORY,
+    PART_OUTBOX,
     PART_END,
 };
 
@@ -91,6 +92,15 @@ static bool encode_tables(struct sums *sums, uint64_t *key, struct encoder *memo
     return rank_of_key(*key) == POOL_RANKS_MAX;
 }
 
+static bool encode_part(struct sums *sums, enum part part, uint64_t *key, struct encoder *memo)
+{
+    return part == PART_PROGRESS    ? encode_progress(sums, key, memo)
+           : part == PART_TROUBLES  ? encode_troubles(sums, key, memo)
+           : part == PART_RECENT    ? encode_tables(sums, key, memo, encode_next_recent)
+           : part == PART_DIRECTORY ? encode_tables(sums, key, memo, encode_next_pages)
+                                    : outbox_encode(sums, key, memo);
+}
+
 bool sums_encode_memo(struct sums *sums, uint64_t *cursor, struct encoder *memo)
 {
     enum part part = *cursor >> PART_SHIFT;
@@ -98,14 +108,10 @@ bool sums_encode_memo(struct sums *sums, uint64_t *cursor, struct encoder *memo)
 
     SCOPED_LOCK(&sums->lock);
     while (part < PART_END && has_room(memo)) {
-        bool is_done = part == PART_PROGRESS   ? encode_progress(sums, &key, memo)
-                       : part == PART_TROUBLES ? encode_troubles(sums, &key, memo)
-                       : part == PART_RECENT   ? encode_tables(sums, &key, memo, encode_next_recent)
-                                               : encode_tables(sums, &key, memo, encode_next_pages);
-        if (is_done) {
-            part++;
-            key = 0;
-        }
+        if (!encode_part(sums, part, &key, memo))
+            break;
+        part++;
+        key = 0;
     }
     *cursor = (uint64_t)part << PART_SHIFT | key;
     return memo->length > 0;

@@ -4,10 +4,17 @@
 #include <string.h>
 
 #include "backend/store/sums/state.h"
+#include "base/clock.h"
 #include "base/memory.h"
 
 /* One strip, which costs an HDD no more than one page does. */
 #define PAGES_READ_AT_ONCE 16U
+
+/* A page that cannot be read is tried for this long, before its blocks go without sums. */
+#define PATIENCE_NS (10 * NS_PER_S)
+#define RETRY_NS NS_PER_S
+/* For a block whose own sum is gone, and which is known not to have matched that. */
+#define SUM_OF_LOST_BLOCK 1U
 
 struct cached_page {
     struct table_entry by_number;
@@ -22,6 +29,7 @@ struct load {
     uint64_t first;
     unsigned count;
     uint8_t *pages;
+    bool was_unreadable;
 };
 
 static struct cached_page *find_cached(const struct sum_table *table, uint64_t page)
@@ -142,6 +150,7 @@ static void read_copy(struct load *load, unsigned copy, uint64_t wanted)
     int result = rank_read_searching(
         table->rank, geometry_table_offset(table->rank, copy) + load->first * PAGE_BYTES,
         load->pages, load->count, expected, &lost);
+    load->was_unreadable |= result == -EIO;
     bool has_failed = rank_is_failed(table->rank);
     mutex_lock(&sums->lock);
 
@@ -160,7 +169,8 @@ static void read_copy(struct load *load, unsigned copy, uint64_t wanted)
     }
 }
 
-static void load_around(struct sum_table *table, uint64_t page)
+/* True if a member's read has failed. */
+static bool load_around(struct sum_table *table, uint64_t page)
 {
     struct load load = {.table = table, .first = round_down(page, PAGES_READ_AT_ONCE)};
 
@@ -174,21 +184,53 @@ static void load_around(struct sum_table *table, uint64_t page)
     list_remove(&load.link);
     condition_broadcast(&table->sums->changed);
     free(load.pages);
+    return load.was_unreadable;
+}
+
+/* Lets go of `lock` for a while. False, at once, if the table has been unreadable for too long. */
+static bool wait_to_read_again(struct sum_table *table, bool is_first_try)
+{
+    uint64_t now_ns = clock_now_ns();
+
+    if (is_first_try &&
+        (!table->unreadable_last_ns || now_ns - table->unreadable_last_ns > PATIENCE_NS))
+        table->unreadable_since_ns = now_ns;
+    table->unreadable_last_ns = now_ns;
+    if (now_ns - table->unreadable_since_ns >= PATIENCE_NS)
+        return false;
+    mutex_unlock(&table->sums->lock);
+    thread_sleep(RETRY_NS);
+    mutex_lock(&table->sums->lock);
+    return true;
+}
+
+static void make_up_sums(const struct sum_table *table, uint64_t block, unsigned count,
+                         uint32_t *contents)
+{
+    for (unsigned i = 0; i < count; i++) {
+        const struct trouble *trouble = trouble_find(table->sums, table->number, block + i);
+        bool is_lost = trouble && trouble->lost >> (block + i) % TRACK_SEGMENTS & 1;
+        contents[i] = is_lost ? SUM_OF_LOST_BLOCK : SUM_UNKNOWN;
+    }
 }
 
 int page_get(struct sum_table *table, uint64_t page, unsigned first, unsigned count,
              uint32_t *contents)
 {
-    while (!peek_page(table, page, first, count, contents)) {
+    for (unsigned tries = 0; !peek_page(table, page, first, count, contents);) {
         if (is_being_loaded(table, page)) {
             condition_wait(&table->sums->changed, &table->sums->lock);
             continue;
         }
         uint64_t changes = table->directory_changes;
-        load_around(table, page);
-        if (!find_current(table, page) && changes == table->directory_changes) {
-            memset(contents, 0, count * sizeof *contents);
-            return rank_is_failed(table->rank) ? -EIO : -EBADMSG;
+        bool was_unreadable = load_around(table, page);
+        if (find_current(table, page) || changes != table->directory_changes)
+            continue;
+        if (rank_is_failed(table->rank))
+            return -EIO;
+        if (!was_unreadable || !wait_to_read_again(table, tries++ == 0)) {
+            make_up_sums(table, page * PAGE_SUMS + first, count, contents);
+            return -EBADMSG;
         }
     }
     return 0;

@@ -5,10 +5,15 @@
 #include "base/log.h"
 #include "base/memory.h"
 
+/* It leaves room for the record that holds the memo in an image. */
+#define OUTBOX_MEMO_BYTES_MAX (MEMO_BYTES_MAX - 32)
+#define SERIAL_MAX (1ULL << 56)
+
 struct memo {
     struct list link;
+    uint64_t serial;
     struct encoder records;
-    bool is_closed; /* it is being saved */
+    bool is_closed; /* it is being saved, or is in an image */
 };
 
 void record_begin(struct encoder *record, enum record_type type, unsigned rank, uint64_t number)
@@ -145,6 +150,46 @@ static bool apply_damage(struct sum_table *table, uint64_t track, struct decoder
     return true;
 }
 
+static void memo_free(struct memo *memo)
+{
+    encoder_free(&memo->records);
+    free(memo);
+}
+
+static bool note_serial(struct sums *sums, uint64_t serial)
+{
+    if (serial >= SERIAL_MAX)
+        return false;
+    sums->next_serial = max_u64(sums->next_serial, serial + 1);
+    return true;
+}
+
+static void stop_awaiting(struct sums *sums, uint64_t last_serial)
+{
+    list_for_each_safe (link, &sums->awaited) {
+        struct memo *memo = container_of(link, struct memo, link);
+        if (memo->serial > last_serial)
+            return;
+        list_remove(link);
+        memo_free(memo);
+    }
+}
+
+static bool apply_unsaved(struct sums *sums, uint64_t serial, struct decoder *record)
+{
+    uint64_t length = decode_varint(record);
+    if (!length || length > min_u64(record->left, OUTBOX_MEMO_BYTES_MAX) ||
+        !note_serial(sums, serial))
+        return false;
+
+    struct memo *memo = must_calloc(1, sizeof *memo);
+    memo->serial = serial;
+    memo->is_closed = true;
+    encode_bytes(&memo->records, decode_in_place(record, length), length);
+    list_append(&sums->awaited, &memo->link);
+    return true;
+}
+
 static bool apply_record(struct sums *sums, struct decoder *record)
 {
     enum record_type type = decode_u8(record);
@@ -174,6 +219,11 @@ static bool apply_record(struct sums *sums, struct decoder *record)
         sums->journal_identity = number;
         sums->is_sealed = decode_u8(record);
         return true;
+    case RECORD_MEMO:
+        stop_awaiting(sums, number);
+        return note_serial(sums, number);
+    case RECORD_UNSAVED:
+        return apply_unsaved(sums, number, record);
     }
     return false;
 }
@@ -203,22 +253,50 @@ void records_commit(struct sums *sums, struct encoder *records)
     if (!apply(sums, records->data, records->length))
         log_fatal("a change to the checksums does not fit their table");
     if (list_is_empty(&sums->outbox) || last->is_closed ||
-        last->records.length + records->length > MEMO_BYTES_MAX) {
+        last->records.length + records->length > OUTBOX_MEMO_BYTES_MAX) {
         last = must_calloc(1, sizeof *last);
+        last->serial = sums->next_serial++;
+        record_begin(&last->records, RECORD_MEMO, 0, last->serial);
         list_append(&sums->outbox, &last->link);
     }
     encode_bytes(&last->records, records->data, records->length);
     encoder_free(records);
 }
 
-static void memo_free(struct memo *memo)
+bool outbox_encode(struct sums *sums, uint64_t *serial, struct encoder *to)
 {
-    encoder_free(&memo->records);
-    free(memo);
+    list_for_each (link, &sums->outbox) {
+        struct memo *memo = container_of(link, struct memo, link);
+        if (memo->serial < *serial)
+            continue;
+        if (to->length + memo->records.length > OUTBOX_MEMO_BYTES_MAX)
+            return false;
+        memo->is_closed = true;
+        record_begin(to, RECORD_UNSAVED, 0, memo->serial);
+        encode_varint(to, memo->records.length);
+        encode_bytes(to, memo->records.data, memo->records.length);
+        *serial = memo->serial + 1;
+    }
+    return true;
+}
+
+void outbox_restore(struct sums *sums)
+{
+    for (struct list *link; (link = list_pop(&sums->awaited));) {
+        struct memo *memo = container_of(link, struct memo, link);
+        if (apply(sums, memo->records.data, memo->records.length)) {
+            list_append(&sums->outbox, link);
+        } else {
+            log_error("the catalog holds a change to the checksums that makes no sense");
+            memo_free(memo);
+        }
+    }
 }
 
 void outbox_clear(struct sums *sums)
 {
+    for (struct list *link; (link = list_pop(&sums->awaited));)
+        memo_free(container_of(link, struct memo, link));
     for (struct list *link; (link = list_pop(&sums->outbox));)
         memo_free(container_of(link, struct memo, link));
 }

@@ -44,7 +44,11 @@ struct trouble {
     uint8_t doubted_sectors[TRACK_SEGMENTS];
     uint32_t sums_of_rest[TRACK_SEGMENTS]; /* of the block with zeros in the doubted sectors */
     uint16_t lost, disputed;
-    uint8_t overwriters; /* not kept on disk */
+
+    /* Not kept on disk. */
+    uint8_t overwriters;
+    uint16_t arrivals; /* tracks that are being written here, of which the catalog has not heard */
+    uint16_t arrived;  /* the blocks that were written since the first of those began */
 };
 
 /* The sums of one rank. */
@@ -70,6 +74,8 @@ struct sum_table {
     bool is_lenient;      /* from there on, a block may be newer than its sum */
     uint64_t refill_from; /* a page there was lost, and the rank is still to be told */
 
+    uint64_t unreadable_since_ns, unreadable_last_ns; /* some page, with no long pause between */
+
     struct job upkeep;
     bool upkeep_is_posted;
     struct mutex folding; /* one fold at a time; guards the next */
@@ -94,6 +100,8 @@ struct sums {
     struct table troubles;
     _Atomic size_t damaged_places; /* may be read with no lock */
     struct list outbox;            /* of struct memo: records that the journal lacks */
+    struct list awaited;           /* while loading: those that were in the outbox of the image */
+    uint64_t next_serial;          /* of memos */
     struct table cached_pages;
     struct list pages_by_use;  /* the least recently used first */
     struct list loads;         /* reads of pages that are under way */
@@ -156,6 +164,8 @@ enum record_type {
     RECORD_DAMAGE,
     RECORD_FILL,
     RECORD_JOURNAL,
+    RECORD_MEMO,
+    RECORD_UNSAVED,
 };
 
 #define RECORD_BYTES_MAX (6 * KIB)
@@ -174,6 +184,10 @@ void record_fill(struct encoder *record, unsigned rank, uint64_t filled_to, bool
 void record_journal(struct encoder *record, uint64_t identity, bool is_sealed);
 /* Applies the records, puts them in the outbox to be saved together, and frees them. */
 void records_commit(struct sums *sums, struct encoder *records);
+/* For an image: adds the outbox's memos from `*serial` on while they fit. True after the last. */
+bool outbox_encode(struct sums *sums, uint64_t *serial, struct encoder *memo);
+/* After replay: applies those of them that never came, and puts them back in the outbox. */
+void outbox_restore(struct sums *sums);
 void outbox_clear(struct sums *sums);
 /* These two need no lock. They wait for room in the journal; the second also for the SSD. */
 int records_save(struct sums *sums);
@@ -184,8 +198,9 @@ void page_remember(struct sum_table *table, uint64_t page, const uint32_t *conte
 void pages_forget_all(struct sums *sums);
 void page_doubt_copy(struct sum_table *table, uint64_t page);
 /*
- * Gives the page as the directory has it, and may let go of `lock` to read it. -EBADMSG, with no
- * sums in `contents`, if no copy is right. -EIO while the rank has failed.
+ * Gives the page as the directory has it, and may let go of `lock` to read it. -EBADMSG if no copy
+ * is right; then only blocks that are known to be lost get a sum, which they do not match. -EIO
+ * while the rank has failed.
  */
 int page_get(struct sum_table *table, uint64_t page, unsigned first, unsigned count,
              uint32_t *contents);

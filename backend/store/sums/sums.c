@@ -21,6 +21,7 @@ struct sums *sums_create(struct pool *pool, struct sums_limits limits)
     table_init(&sums->troubles);
     table_init(&sums->cached_pages);
     list_init(&sums->outbox);
+    list_init(&sums->awaited);
     list_init(&sums->pages_by_use);
     list_init(&sums->loads);
     return sums;
@@ -91,6 +92,9 @@ void sums_attach(struct sums *sums, struct catalog *catalog, struct journal *jou
 {
     sums->catalog = catalog;
     sums->journal = journal;
+    mutex_lock(&sums->lock);
+    outbox_restore(sums);
+    mutex_unlock(&sums->lock);
     forget_unused_troubles(sums);
     take_up_journal(sums);
     mutex_lock(&sums->lock);
@@ -193,6 +197,24 @@ void sums_end_overwrite(struct sums *sums, unsigned rank, uint64_t track_offset)
     struct trouble *trouble = trouble_find(sums, rank, track_offset / SEGMENT_BYTES);
     trouble->overwriters--;
     trouble_review(sums, trouble);
+}
+
+void sums_begin_arrival(struct sums *sums, unsigned rank, uint64_t offset, uint64_t length)
+{
+    SCOPED_LOCK(&sums->lock);
+    for (uint64_t at = round_down(offset, TRACK_BYTES); at < offset + length; at += TRACK_BYTES)
+        trouble_make(sums, rank, at / SEGMENT_BYTES)->arrivals++;
+}
+
+void sums_end_arrival(struct sums *sums, unsigned rank, uint64_t offset, uint64_t length)
+{
+    SCOPED_LOCK(&sums->lock);
+    for (uint64_t at = round_down(offset, TRACK_BYTES); at < offset + length; at += TRACK_BYTES) {
+        struct trouble *trouble = trouble_find(sums, rank, at / SEGMENT_BYTES);
+        if (!--trouble->arrivals)
+            trouble->arrived = 0;
+        trouble_review(sums, trouble);
+    }
 }
 
 void sums_assume_zeros(struct sums *sums, unsigned rank, uint64_t offset, uint64_t length)

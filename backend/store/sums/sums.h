@@ -53,6 +53,9 @@ struct workers *sums_workers_of(struct sums *sums, unsigned rank);
 /* Around a write that changes a written track in place, so that its blocks get doubts. */
 void sums_begin_overwrite(struct sums *sums, unsigned rank, uint64_t track_offset);
 void sums_end_overwrite(struct sums *sums, unsigned rank, uint64_t track_offset);
+/* From before any other write until the catalog has heard of it, so that no scrub harms it. */
+void sums_begin_arrival(struct sums *sums, unsigned rank, uint64_t offset, uint64_t length);
+void sums_end_arrival(struct sums *sums, unsigned rank, uint64_t offset, uint64_t length);
 /* Appends the memos of all changes so far to the journal. -EAGAIN while that has no room. */
 int sums_save(struct sums *sums);
 /* After -EAGAIN. False, at once, if the server is stopping. */

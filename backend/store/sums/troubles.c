@@ -33,7 +33,7 @@ void trouble_set_damage(struct sums *sums, struct trouble *trouble, uint16_t los
 void trouble_review(struct sums *sums, struct trouble *trouble)
 {
     static const uint8_t none[TRACK_SEGMENTS];
-    if (trouble->lost || trouble->disputed || trouble->overwriters ||
+    if (trouble->lost || trouble->disputed || trouble->overwriters || trouble->arrivals ||
         memcmp(trouble->doubted_sectors, none, sizeof none) != 0)
         return;
     table_remove(&sums->troubles, &trouble->by_place);
@@ -49,6 +49,8 @@ void troubles_end(struct sums *sums, unsigned rank, uint64_t block, size_t count
         if (!trouble)
             continue;
         uint16_t kept = (uint16_t) ~(((1U << part) - 1) << first);
+        if (trouble->arrivals)
+            trouble->arrived |= (uint16_t)~kept;
         memset(trouble->doubted_sectors + first, 0, part);
         trouble_set_damage(sums, trouble, trouble->lost & kept, trouble->disputed & kept);
         trouble_review(sums, trouble);
