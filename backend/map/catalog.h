@@ -22,6 +22,7 @@
 #define EXTENT_TRACKS 256U
 #define EXTENT_BYTES ((uint64_t)EXTENT_TRACKS * TRACK_BYTES)
 #define TRACK_ID_NONE 0
+#define TRACK_ID_LIMIT (1ULL << 36) /* no id reaches it */
 #define MEMO_BYTES_MAX (16 * KIB)
 
 /* The numbers are kept on disk. */

@@ -1,5 +1,7 @@
 #include "cache/admin/damage.h"
 
+#include <assert.h>
+
 #include "base/clock.h"
 #include "base/memory.h"
 #include "cache/admin/admin.h"
@@ -90,7 +92,6 @@ struct search {
     struct damaged_place *places;
     size_t place_count;
     struct damage_list *list;
-    size_t capacity;
 
     /*
      * The volume before this one, and its ranges that are not yet passed. Snapshots follow their
@@ -133,10 +134,7 @@ static void add_range(struct search *search, const struct volume *volume, uint64
     list->is_cut_short |= list->count == DAMAGE_RANGES_MAX;
     if (list->is_cut_short)
         return;
-    if (list->count == search->capacity) {
-        search->capacity = 2 * search->capacity + 16;
-        list->ranges = must_realloc(list->ranges, search->capacity, sizeof *list->ranges);
-    }
+    assert(list->ranges);
     struct damaged_range *range = &list->ranges[list->count++];
     *range = (struct damaged_range){.offset = offset, .length = length, .is_lost = is_lost};
     memcpy(range->volume, volume->name, sizeof range->volume);
@@ -221,6 +219,7 @@ int storage_list_damage(struct storage *storage, const char *name, struct damage
     list->untried_blocks = read_lost_again(storage);
     search.place_count = sums_list_damage(storage->sums, &search.places);
     size_t count = search.place_count ? volume_list_names(storage, &names) : 0;
+    list->ranges = must_calloc(count ? DAMAGE_RANGES_MAX : 1, sizeof *list->ranges);
     for (size_t i = 0; i < count && !list->is_cut_short; i++) {
         struct volume *volume =
             !name || !strcmp(name, names[i].text) ? roster_look(storage, names[i].text) : NULL;

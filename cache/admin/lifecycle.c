@@ -15,6 +15,7 @@
 #include "cache/destage/reclaim.h"
 #include "cache/destage/tail.h"
 #include "cache/scheduler.h"
+#include "cache/stage/shelf.h"
 
 /* Beyond one for each core: workers also repair, which blocks. */
 #define EXTRA_WORKERS 2
@@ -160,7 +161,7 @@ static int recover(struct storage *storage, unsigned flags, struct error *error)
     if (journal_get_state(storage->journal).head < saved_position)
         return error_set(error, EBADMSG,
                          "the journal is older than the ranks; was an old image of it put back?");
-    sums_attach(storage->sums, storage->catalog, storage->journal);
+    sums_attach(storage->sums, storage->catalog, storage->journal, shelf_of(&storage->tiers));
     tiers_add_queues(&storage->tiers);
     tiers_queue_replayed(&storage->tiers);
     return 0;

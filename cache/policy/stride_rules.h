@@ -3,6 +3,9 @@
 
 #include <stdbool.h>
 
+/* The ids from here on are worth more than others, and stay longer. */
+#define STRIDE_FAVOURED_IDS (1ULL << 39)
+
 /* What speaks for a track that is offered to the log. */
 enum stride_claim {
     STRIDE_CLAIM_NONE,   /* used once, as far as RAM knows */

@@ -4,6 +4,7 @@
 
 #define RETURNS_MAX 3
 #define PASSES_MAX 7
+#define FAVOURED_PASSES 3
 #define SPARED_IN_A_ROW_MAX 32 /* bounds the work of one demotion */
 #define MEAN_TRACKS 256
 
@@ -181,6 +182,8 @@ static uint16_t fellows_of(const struct stride_policy *policy, const struct slot
 /* A miss costs a seek whatever its size, so a track is worth its returns over its segments. */
 static bool earns_a_pass(struct stride_policy *policy, const struct slot *oldest, unsigned segments)
 {
+    if (slot_id(oldest) >= STRIDE_FAVOURED_IDS)
+        return oldest->passes < FAVOURED_PASSES && policy->spared_in_a_row < SPARED_IN_A_ROW_MAX;
     if (policy->rules.plain_lru || oldest->unused)
         return false;
     if (oldest->passes == 0)

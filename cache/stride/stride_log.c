@@ -156,6 +156,11 @@ void stride_log_invalidate(struct stride_log *log, uint64_t id, uint16_t mask)
     log_wake(log);
 }
 
+bool stride_log_is_in_service(const struct stride_log *log)
+{
+    return log->in_service;
+}
+
 uint16_t stride_log_lookup(struct stride_log *log, uint64_t id)
 {
     if (!log->in_service || !stride_policy_may_hold(log->policy, id))

@@ -15,6 +15,8 @@
  *  - It invalidates after RAM has lost the old data, so that no later admit can bring that back.
  *  - Within one `history`, the journal's tail never goes back, not even across a restart.
  *
+ * A caller that verifies all that it reads under some ids is free of those duties for them.
+ *
  * Any thread may make any call. Only those that say so block.
  */
 #pragma once
@@ -66,6 +68,7 @@ bool stride_log_wait_for_room(struct stride_log *log);
 /* Covers every admit that returned before it. Rarely takes a lock unless the log has the track. */
 void stride_log_invalidate(struct stride_log *log, uint64_t id, uint16_t mask);
 
+bool stride_log_is_in_service(const struct stride_log *log);
 /* The segments held. As cheap as an invalidation, and does not count as a hit. */
 uint16_t stride_log_lookup(struct stride_log *log, uint64_t id);
 

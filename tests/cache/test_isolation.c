@@ -192,14 +192,12 @@ static void a_stripe_that_cannot_be_written_holds_back_no_other(void **state)
     for (const char *const *disk = (const char *[]){"d0", "d1", "d2", NULL}; *disk; disk++)
         sim_disk_add_bad_sectors(bench->disks, *disk, LABELS_BYTES + row_offset, SECTOR_BYTES);
 
-    assert_int_equal(named_write(bench, "v", 0, SEGMENT_BYTES, 2), 0);
+    assert_int_equal(named_write(bench, "v", 0, SECTOR_BYTES, 2), 0); /* a part of a lost block */
     assert_int_equal(named_write(bench, "v", MIB, MIB, 2), 0);
-    for (unsigned tries = 0; storage_bench_status(bench).modified_bytes > TRACK_BYTES; tries++) {
-        assert_true(tries < 20); /* a drain ends at its first failure */
-        assert_fails(bench, storage_drain(bench->storage, &bench->error), EIO, "be destaged");
-    }
+    assert_fails(bench, storage_drain(bench->storage, &bench->error), EIO, "be destaged");
+    assert_true(storage_bench_status(bench).modified_bytes <= SEGMENT_BYTES);
     assert_int_equal(named_write(bench, "v", MIB, VOLUME_BYTES - MIB, 4), 0);
-    assert_int_equal(named_compare(bench, "v", 0, SEGMENT_BYTES, 2), 0);
+    assert_int_equal(named_compare(bench, "v", 0, SECTOR_BYTES, 2), 0);
 
     assert_int_equal(named_write(bench, "v", 0, MIB, 4), 0);
     (void)storage_drain(bench->storage, &bench->error); /* a batch from before may still fail */

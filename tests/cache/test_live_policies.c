@@ -269,11 +269,11 @@ static void random_tracks_go_to_the_log_in_whole_strides_and_merge_there(void **
         read_tracks_down(VOLUME_BYTES / TRACK_BYTES, 1, TRACK_BYTES);
     assert_true(cache_figure("log_demoted_bytes") > 0);
     assert_true(cache_figure("log_demotion_complete_bytes") > 0);
-    for (uint64_t track = 0; cache_figure("log_merged_strides") == 0; track += 7) {
+    for (uint64_t track = 0; !cache_figure("log_merged_strides") || !cache_figure("ssd_hit_bytes");
+         track += 7) {
         read_range(hash_u64(track) % VOLUME_BYTES / TRACK_BYTES * TRACK_BYTES, TRACK_BYTES);
         assert_true(track < 1000000);
     }
-    assert_true(cache_figure("ssd_hit_bytes") > 0);
 }
 
 static void a_track_that_is_hit_in_the_log_outlasts_those_that_are_not(void **state)

@@ -53,34 +53,37 @@ static void the_rebirth_of_an_id_outdates_a_running_stage(void **state)
     expect(SEGMENT_BYTES, TRACK_BYTES - SEGMENT_BYTES, 0);
 }
 
-static void warm_first_track(void)
+/* Returns what the log holds beside the track, which is pages of checksums. */
+static uint64_t warm_first_track(void)
 {
     set_cache("stage-size", "demand");
     assert_works(bench, storage_warm_volume(bench->storage, "vol", 0, TRACK_BYTES, &bench->error));
-    assert_int_equal(cache_figure("log_valid_bytes"), TRACK_BYTES);
+    uint64_t pages = storage_bench_figure(bench, "pool", "checksum_pages_read") * SEGMENT_BYTES;
+    assert_int_equal(cache_figure("log_valid_bytes"), pages + TRACK_BYTES);
+    return pages;
 }
 
 static void the_rebirth_of_an_id_empties_ram_and_the_log(void **state)
 {
     (void)state;
-    warm_first_track();
+    uint64_t pages = warm_first_track();
     assert_int_equal(named_zero(bench, "vol", 0, TRACK_BYTES, 0), 0);
     write_new(0, SEGMENT_BYTES);
-    assert_int_equal(cache_figure("log_valid_bytes"), 0);
+    assert_int_equal(cache_figure("log_valid_bytes"), pages);
     expect(SEGMENT_BYTES, TRACK_BYTES - SEGMENT_BYTES, 0);
 }
 
 static void a_write_invalidates_its_copy_in_the_log_live_and_in_recovery(void **state)
 {
     (void)state;
-    warm_first_track();
+    uint64_t pages = warm_first_track();
     storage_bench_restart(bench);
     write_new(0, SEGMENT_BYTES);
-    assert_int_equal(cache_figure("log_valid_bytes"), TRACK_BYTES - SEGMENT_BYTES);
+    assert_int_equal(cache_figure("log_valid_bytes"), pages + TRACK_BYTES - SEGMENT_BYTES);
     assert_int_equal(named_flush(bench, "vol"), 0);
     storage_bench_crash(bench, true);
     storage_bench_start(bench);
-    assert_int_equal(cache_figure("log_valid_bytes"), TRACK_BYTES - SEGMENT_BYTES);
+    assert_int_equal(cache_figure("log_valid_bytes"), pages + TRACK_BYTES - SEGMENT_BYTES);
 }
 
 static void a_stage_that_ends_after_a_trim_leaves_nothing_in_ram(void **state)

@@ -170,6 +170,10 @@ static void adopt_page(struct round *round, size_t index)
     encode_u8(&record, 1U << round->first_copy);
     encode_u32(&record, block_sum(round->contents[index]));
 
+    const void *set[SHELF_PAGES] = {0};
+    set[page % SHELF_PAGES] = round->contents[index];
+    table->sums->shelf.put(table->sums->shelf.context, table->number, page / SHELF_PAGES, set);
+
     SCOPED_LOCK(&table->sums->lock);
     const struct recent_page *recent = recent_find(table, page);
     record_add_sums(&record, recent ? recent->sums : NULL, recent ? recent->count : 0, sums);

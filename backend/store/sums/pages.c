@@ -8,7 +8,7 @@
 #include "base/memory.h"
 
 /* One strip, which costs an HDD no more than one page does. */
-#define PAGES_READ_AT_ONCE 16U
+#define PAGES_READ_AT_ONCE SHELF_PAGES
 
 /* A page that cannot be read is tried for this long, before its blocks go without sums. */
 #define PATIENCE_NS (10 * NS_PER_S)
@@ -133,6 +133,24 @@ static bool is_being_loaded(const struct sum_table *table, uint64_t page)
     return false;
 }
 
+static void read_from_shelf(struct load *load, uint64_t wanted)
+{
+    struct sum_table *table = load->table;
+    struct sums *sums = table->sums;
+    unsigned index = (unsigned)(wanted - load->first);
+    const void *contents = load->pages + (size_t)index * PAGE_BYTES;
+
+    mutex_unlock(&sums->lock);
+    bool is_there = sums->shelf.get(sums->shelf.context, table->number, load->first / SHELF_PAGES,
+                                    index, load->pages);
+    uint32_t sum = is_there ? block_sum(contents) : SUM_UNKNOWN;
+    mutex_lock(&sums->lock);
+    if (!is_there || sum != table->page_sums[wanted])
+        return;
+    sums->pages_from_shelf++;
+    page_remember(table, wanted, contents);
+}
+
 /* Caches those of the pages that this copy has right. The `wanted` one last, so that it stays. */
 static void read_copy(struct load *load, unsigned copy, uint64_t wanted)
 {
@@ -152,19 +170,22 @@ static void read_copy(struct load *load, unsigned copy, uint64_t wanted)
         load->pages, load->count, expected, &lost);
     load->was_unreadable |= result == -EIO;
     bool has_failed = rank_is_failed(table->rank);
+    const void *right[SHELF_PAGES] = {0};
+    for (unsigned i = 0; i < load->count; i++)
+        if (block_sum(load->pages + (size_t)i * PAGE_BYTES) == expected[i])
+            right[i] = load->pages + (size_t)i * PAGE_BYTES;
+    sums->shelf.put(sums->shelf.context, table->number, load->first / SHELF_PAGES, right);
     mutex_lock(&sums->lock);
 
     for (unsigned step = 1; step <= load->count; step++) {
         unsigned i = (unsigned)(wanted - load->first + step) % load->count;
-        const void *contents = load->pages + (size_t)i * PAGE_BYTES;
         if (expected[i] == SUM_UNKNOWN || expected[i] != table->page_sums[load->first + i])
             continue;
-        bool is_right = block_sum(contents) == expected[i];
         sums->pages_read++;
-        if (is_right)
-            page_remember(table, load->first + i, contents);
+        if (right[i])
+            page_remember(table, load->first + i, right[i]);
         /* A fold may have been writing there. */
-        if ((!is_right || result > 0) && !has_failed && changes == table->directory_changes)
+        if ((!right[i] || result > 0) && !has_failed && changes == table->directory_changes)
             page_doubt_copy(table, load->first + i);
     }
 }
@@ -175,9 +196,10 @@ static bool load_around(struct sum_table *table, uint64_t page)
     struct load load = {.table = table, .first = round_down(page, PAGES_READ_AT_ONCE)};
 
     load.count = (unsigned)min_u64(PAGES_READ_AT_ONCE, table->page_count - load.first);
-    load.pages = must_alloc_aligned((size_t)load.count * PAGE_BYTES);
+    load.pages = must_alloc_aligned((size_t)PAGES_READ_AT_ONCE * PAGE_BYTES);
     memset(load.pages, 0, (size_t)load.count * PAGE_BYTES);
     list_append(&table->sums->loads, &load.link);
+    read_from_shelf(&load, page);
     for (unsigned copy = 0; copy < TABLE_COPIES && !find_current(table, page); copy++)
         if (table->page_copies[page] >> copy & 1)
             read_copy(&load, copy, page);

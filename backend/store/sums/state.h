@@ -89,6 +89,7 @@ struct sums {
     bool has_new_journal; /* at the start, the catalog knew of another or of none */
     struct sums_limits limits;
     struct rank_sums hooks;
+    struct sums_shelf shelf;
     void (*run_upkeep)(struct job *job); /* upkeep_run(), for the files below its own */
     _Atomic bool is_interrupted;
 
@@ -108,7 +109,7 @@ struct sums {
     uint64_t journal_identity; /* of the journal that holds the later memos; 0 in format 1 */
     bool is_sealed;            /* no block has been written since a drained stop */
     bool takes_upkeep;
-    uint64_t pages_read, pages_written, pages_mended, pages_lost;
+    uint64_t pages_read, pages_from_shelf, pages_written, pages_mended, pages_lost;
 };
 
 static inline uint64_t key_of(unsigned rank, uint64_t number)

@@ -88,8 +88,10 @@ static void take_up_journal(struct sums *sums)
     records_commit(sums, &records);
 }
 
-void sums_attach(struct sums *sums, struct catalog *catalog, struct journal *journal)
+void sums_attach(struct sums *sums, struct catalog *catalog, struct journal *journal,
+                 struct sums_shelf shelf)
 {
+    sums->shelf = shelf;
     sums->catalog = catalog;
     sums->journal = journal;
     mutex_lock(&sums->lock);
@@ -279,11 +281,13 @@ void sums_report(struct sums *sums, struct stats_sink *sink)
     for (unsigned rank = 0; rank < POOL_RANKS_MAX; rank++)
         recent_bytes += sums->tables[rank] ? sums->tables[rank]->recent_bytes : 0;
     uint64_t cached = sums->cached_pages.count, read = sums->pages_read;
+    uint64_t from_shelf = sums->pages_from_shelf;
     uint64_t written = sums->pages_written, mended = sums->pages_mended, lost = sums->pages_lost;
     mutex_unlock(&sums->lock);
 
     stats_gauge(sink, "checksum_ram_bytes", recent_bytes + cached * PAGE_BYTES);
     stats_counter(sink, "checksum_pages_read", read);
+    stats_counter(sink, "checksum_pages_from_ssd", from_shelf);
     stats_counter(sink, "checksum_pages_written", written);
     stats_counter(sink, "checksum_pages_mended", mended);
     stats_counter(sink, "checksum_pages_lost", lost);

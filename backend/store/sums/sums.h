@@ -6,7 +6,7 @@
  * the catalog, which costs no seek. When there are too many, they are *folded* into their pages, in
  * sorted batches.
  *
- *     a block's sum:   recent  -->  a cached page  -->  either copy of the page on the rank
+ *     a block's sum:   recent  -->  a cached page  -->  the shelf  -->  either copy on the rank
  *
  * The *directory* holds the checksum of each page, in RAM and in the catalog. So a page that is
  * damaged, stale or misplaced is never believed, wherever it comes from.
@@ -25,12 +25,27 @@
 #include "backend/rank/sums.h"
 #include "backend/store/sums/limits.h"
 
+#define SHELF_PAGES 16U
+
+/*
+ * A faster place than the ranks for copies of pages, which it names by a set and an index in that.
+ * It may forget them, or give old ones. Both are called with no brief lock held.
+ */
+struct sums_shelf {
+    /* Blocks. Fills in that one of the set's `pages`, or returns false. */
+    bool (*get)(void *context, unsigned rank, uint64_t set, unsigned index, void *pages);
+    /* Replaces those that are not NULL. Never waits for a device. */
+    void (*put)(void *context, unsigned rank, uint64_t set, const void *const pages[SHELF_PAGES]);
+    void *context;
+};
+
 struct sums;
 
 /* Its life, in this order. The catalog is loaded and replayed between the first two. */
 struct sums *sums_create(struct pool *pool, struct sums_limits limits);
 /* From here on the ranks verify. It writes nothing yet. */
-void sums_attach(struct sums *sums, struct catalog *catalog, struct journal *journal);
+void sums_attach(struct sums *sums, struct catalog *catalog, struct journal *journal,
+                 struct sums_shelf shelf);
 /* After pool_start(), and before a track is written. */
 int sums_start(struct sums *sums, struct error *error);
 /* Makes those who wait for room in the journal give up. */
