@@ -11,6 +11,25 @@
 #define WRITE_BEHIND_BYTES MIB
 #define ROOM_POLL_NS (100 * NS_PER_MS)
 
+uint64_t journal_ring_bytes(const struct journal *journal)
+{
+    return journal->ring_bytes;
+}
+
+uint64_t journal_reserve_bytes(const struct journal *journal)
+{
+    return journal->ring_bytes / 16;
+}
+
+void journal_wake_writer(struct journal *journal)
+{
+    assert_locked(&journal->lock);
+    if (journal->writer_idle) {
+        journal->writer_idle = false;
+        condition_signal(&journal->work);
+    }
+}
+
 static void put_record(struct journal *journal, struct journal_record *record, uint32_t checksum)
 {
     uint8_t *to = journal_buffer_at(journal, journal->head);

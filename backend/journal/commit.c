@@ -12,15 +12,6 @@
 /* A client that flushes each write sends the next one this soon. */
 #define PATIENCE_NS (100 * NS_PER_US)
 
-void journal_wake_writer(struct journal *journal)
-{
-    assert_locked(&journal->lock);
-    if (journal->writer_idle) {
-        journal->writer_idle = false;
-        condition_signal(&journal->work);
-    }
-}
-
 static int write_out(struct journal *journal, uint64_t from, uint64_t end)
 {
     assert_no_locks();

@@ -175,16 +175,6 @@ struct journal_state journal_get_state(struct journal *journal)
     };
 }
 
-uint64_t journal_ring_bytes(const struct journal *journal)
-{
-    return journal->ring_bytes;
-}
-
-uint64_t journal_reserve_bytes(const struct journal *journal)
-{
-    return journal->ring_bytes / 16;
-}
-
 void journal_report(struct journal *journal, struct stats_sink *sink)
 {
     mutex_lock(&journal->lock);
