@@ -14,29 +14,20 @@ static void count_down(struct completion *completion)
 {
     struct latch *latch = completion->context;
     completion->context = NULL; /* the latch usually dies before the operation's structure */
-    latch_done(latch, completion->error);
+
+    SCOPED_LOCK(&latch->lock);
+    assert(latch->pending > 0);
+    if (!latch->error)
+        latch->error = completion->error;
+    if (--latch->pending == 0)
+        condition_signal(&latch->opened);
 }
 
 void latch_expect(struct latch *latch, struct completion *completion)
 {
     *completion = (struct completion){.done = count_down, .context = latch};
-    latch_add(latch);
-}
-
-void latch_add(struct latch *latch)
-{
     SCOPED_LOCK(&latch->lock);
     latch->pending++;
-}
-
-void latch_done(struct latch *latch, int error)
-{
-    SCOPED_LOCK(&latch->lock);
-    assert(latch->pending > 0);
-    if (!latch->error)
-        latch->error = error;
-    if (--latch->pending == 0)
-        condition_signal(&latch->opened);
 }
 
 int latch_finish(struct latch *latch)

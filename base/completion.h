@@ -31,8 +31,5 @@ struct latch {
 void latch_init(struct latch *latch);
 /* Sets `done` and `context`, so that the latch stays shut until that operation has ended. */
 void latch_expect(struct latch *latch, struct completion *completion);
-/* The same by hand, for work that has no completion. */
-void latch_add(struct latch *latch);
-void latch_done(struct latch *latch, int error);
 /* Waits for all that it expects, destroys the latch, and returns the first error. */
 int latch_finish(struct latch *latch);

@@ -53,12 +53,13 @@ static int transfer_with_rank(struct machine *machine, bool is_write, uint64_t o
 
 static void end_volume_request(struct volume_request *request)
 {
-    latch_done(request->context, request->error);
+    completion_finish(request->context, request->error);
 }
 
 static int transfer_with_volume(struct machine *machine, bool is_write, uint64_t offset,
                                 size_t length)
 {
+    struct completion ended;
     struct latch latch;
     struct volume_request request = {
         .operation = is_write ? VOLUME_WRITE : VOLUME_READ,
@@ -66,10 +67,10 @@ static int transfer_with_volume(struct machine *machine, bool is_write, uint64_t
         .length = length,
         .data = machine->zeros,
         .done = end_volume_request,
-        .context = &latch,
+        .context = &ended,
     };
     latch_init(&latch);
-    latch_add(&latch);
+    latch_expect(&latch, &ended);
     if (volume_submit(machine->volume, &request))
         end_volume_request(&request);
     return latch_finish(&latch);

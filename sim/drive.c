@@ -20,7 +20,7 @@ struct command {
     uint64_t ends_ns; /* DEADLINE_NEVER until it is begun */
     bool is_answered;
     struct driver_request *request; /* of drive_start() */
-    struct latch *latch;            /* of drive_perform() */
+    struct completion *performed;   /* of drive_perform() */
 };
 
 static struct command *command_at(struct list *link)
@@ -135,7 +135,7 @@ static struct command *next_due(struct handle *handle, uint64_t *again_ns)
 static void serve(struct handle *handle, struct command *command)
 {
     struct driver_request *request = command->request;
-    struct latch *latch = command->latch;
+    struct completion *performed = command->performed;
     bool answers = !command->is_answered;
     int error = answers ? disk_carry_out(handle, &command->asked, command->write_serial) : 0;
 
@@ -153,7 +153,7 @@ static void serve(struct handle *handle, struct command *command)
     if (request)
         driver_complete(request, error);
     else
-        latch_done(latch, error);
+        completion_finish(performed, error);
     mutex_lock(&handle->disks->lock);
 }
 
@@ -196,10 +196,11 @@ void drive_start(void *state, struct driver_request *request)
 
 int drive_perform(void *state, const struct driver_request *request)
 {
+    struct completion performed;
     struct latch latch;
     latch_init(&latch);
-    latch_add(&latch);
-    enqueue(state, (struct command){.asked = *request, .latch = &latch});
+    latch_expect(&latch, &performed);
+    enqueue(state, (struct command){.asked = *request, .performed = &performed});
     return latch_finish(&latch);
 }
 

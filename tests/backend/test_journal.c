@@ -167,7 +167,7 @@ static void damage(struct bench *bench, const char *disk, uint64_t offset)
 struct reading {
     struct journal_read read;
     const uint8_t *expected;
-    struct latch latch;
+    struct completion compared;
 };
 
 static void compare_read(struct completion *completion)
@@ -176,7 +176,7 @@ static void compare_read(struct completion *completion)
     int error = completion->error;
     if (!error && memcmp(reading->read.payload, reading->expected, reading->read.length) != 0)
         error = -EILSEQ;
-    latch_done(&reading->latch, error);
+    completion_finish(&reading->compared, error);
 }
 
 static int read_back(struct bench *bench, unsigned number)
@@ -186,10 +186,11 @@ static int read_back(struct bench *bench, unsigned number)
                                        .length = record->length,
                                        .completion.done = compare_read},
                               .expected = payload_of(record)};
-    latch_init(&reading.latch);
-    latch_add(&reading.latch);
+    struct latch latch;
+    latch_init(&latch);
+    latch_expect(&latch, &reading.compared);
     journal_read(bench->journal, &reading.read);
-    return latch_finish(&reading.latch);
+    return latch_finish(&latch);
 }
 
 static void appended_outlives_a_kill_and_synced_a_power_cut(void **state)

@@ -15,6 +15,7 @@ static struct volume *volume;
 
 struct call {
     struct volume_request request;
+    struct completion ended;
     struct latch latch;
     _Atomic bool is_done;
 };
@@ -23,7 +24,7 @@ static void on_done(struct volume_request *request)
 {
     struct call *call = container_of(request, struct call, request);
     call->is_done = true;
-    latch_done(&call->latch, request->error);
+    completion_finish(&call->ended, request->error);
 }
 
 /* Every byte of its data is `byte`. */
@@ -35,7 +36,7 @@ static struct call *submit(struct volume_request request, uint8_t byte)
     call->request.done = on_done;
     call->request.data = memset(must_calloc(2, request.length + 1), byte, 2 * request.length);
     latch_init(&call->latch);
-    latch_add(&call->latch);
+    latch_expect(&call->latch, &call->ended);
     if (volume_submit(volume, &call->request))
         on_done(&call->request);
     return call;

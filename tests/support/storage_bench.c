@@ -201,12 +201,13 @@ void storage_bench_expect(struct storage_bench *bench, int result, int expected,
 
 static void open_latch(struct volume_request *request)
 {
-    latch_done(request->context, request->error);
+    completion_finish(request->context, request->error);
 }
 
 int volume_perform(struct volume *volume, enum volume_operation operation, unsigned flags,
                    uint64_t offset, uint64_t length, void *data)
 {
+    struct completion ended;
     struct latch latch;
     struct volume_request request = {.operation = operation,
                                      .flags = flags,
@@ -214,9 +215,9 @@ int volume_perform(struct volume *volume, enum volume_operation operation, unsig
                                      .length = length,
                                      .data = data,
                                      .done = open_latch,
-                                     .context = &latch};
+                                     .context = &ended};
     latch_init(&latch);
-    latch_add(&latch);
+    latch_expect(&latch, &ended);
     if (volume_submit(volume, &request))
         open_latch(&request);
     return latch_finish(&latch);
