@@ -112,6 +112,7 @@ static void enter_full_feature_phase(struct iscsi_session *session)
 static void finish_joining(struct iscsi_purge *purge)
 {
     struct iscsi_session *session = container_of(purge, struct iscsi_session, joining);
+    iscsi_unit_note_login(&session->nexus);
     enter_full_feature_phase(session);
     connection_release(session->connection);
 }

@@ -152,6 +152,14 @@ bool iscsi_unit_attach(struct iscsi *iscsi, struct iscsi_nexus *nexus, struct is
     return false;
 }
 
+void iscsi_unit_note_login(struct iscsi_nexus *nexus)
+{
+    SCOPED_LOCK(&nexus->unit->lock);
+    list_for_each (node, &nexus->unit->nexuses)
+        if (node != &nexus->link)
+            nexus_of(node)->later_logins++;
+}
+
 void iscsi_unit_detach(struct iscsi *iscsi, struct iscsi_nexus *nexus)
 {
     iscsi_unit_release(nexus);

@@ -27,7 +27,7 @@ struct iscsi_nexus {
     /* Read by the session's loop with no lock. Only that loop takes attentions away. */
     _Atomic unsigned attentions;
     _Atomic unsigned modes;
-    _Atomic unsigned later_logins; /* to the unit, since its own */
+    _Atomic unsigned later_logins; /* rises as another login to the unit begins and ends */
     _Atomic enum scsi_access access;
 };
 
@@ -56,6 +56,9 @@ void iscsi_restore_fences(struct iscsi *iscsi);
  */
 bool iscsi_unit_attach(struct iscsi *iscsi, struct iscsi_nexus *nexus,
                        struct iscsi_purge *replaced);
+/* Counts its login once more for the others, which may have read older commands since it attached.
+ */
+void iscsi_unit_note_login(struct iscsi_nexus *nexus);
 void iscsi_unit_detach(struct iscsi *iscsi, struct iscsi_nexus *nexus);
 /* NULL if it has left. Only the nexus's own loop may use the result. */
 struct iscsi_nexus *iscsi_unit_find(struct iscsi_unit *unit, uint64_t id);

@@ -1,7 +1,9 @@
 /* The real server: what an ended connection left waiting harms nobody and holds nobody up. */
 #include <linux/sockios.h>
+#include <signal.h>
 #include <string.h>
 #include <sys/ioctl.h>
+#include <sys/wait.h>
 #include <unistd.h>
 
 #include "proto/scsi/reservations.h"
@@ -26,6 +28,13 @@ static int launch(void **state)
 {
     (void)state;
     server = server_launch(&(struct server_options){.iscsi = true});
+    return 0;
+}
+
+static int launch_with_one_loop(void **state)
+{
+    (void)state;
+    server = server_launch(&(struct server_options){.iscsi = true, .threads = 1});
     return 0;
 }
 
@@ -181,6 +190,33 @@ static void a_write_that_a_login_has_overtaken_must_be_sent_again(void **state)
     initiator_close(old);
 }
 
+/* Both have arrived when the server looks, and it reads the login first. */
+static void so_must_one_that_was_unread_at_the_login(void **state)
+{
+    struct initiator *new = initiator_connect(server->iscsi_port), *old = log_in(1);
+    (void)state;
+
+    exhaust_the_limit();
+    uint32_t first = start_write(old, CDB_WRITE(1, 1), 0, 1);
+    server_ctl_ok(server, "status"); /* so that the loop has put `old` aside */
+    assert_int_equal(kill(server->pid, SIGSTOP), 0);
+    assert_int_equal(waitpid(server->pid, NULL, WUNTRACED), server->pid);
+    initiator_send_login(new, 2, "InitiatorName=" INITIATOR_NAME " TargetName=" TARGET_NAME("vol"));
+    uint32_t ordered =
+        initiator_command(old, CDB_WRITE(0, 1), ISCSI_FINAL | ISCSI_WRITES | ISCSI_ORDERED,
+                          SECTOR_BYTES, data, SECTOR_BYTES);
+    await_that(all_has_arrived(old->socket));
+    assert_int_equal(kill(server->pid, SIGCONT), 0);
+    assert_int_equal(initiator_await_login(new), 0);
+
+    lift_the_limit();
+    assert_int_equal(initiator_complete(old, first, NULL), SCSI_GOOD);
+    assert_int_equal(initiator_complete(old, ordered, NULL), SCSI_TASK_SET_FULL);
+    assert_int_equal(byte_at(0), 0);
+    initiator_close(old);
+    initiator_close(new);
+}
+
 static void aborts_do_not_wait_for_the_limit(void **state)
 {
     static const unsigned functions[] = {ABORT_TASK, ABORT_TASK_SET, UNIT_RESET, WARM_RESET};
@@ -223,6 +259,8 @@ int main(void)
         TEST(a_new_connection_waits_for_what_an_old_one_has_sent),
         TEST(all_steps_of_a_command_come_before_a_newer_write),
         TEST(a_write_that_a_login_has_overtaken_must_be_sent_again),
+        cmocka_unit_test_setup_teardown(so_must_one_that_was_unread_at_the_login,
+                                        launch_with_one_loop, destroy),
         TEST(aborts_do_not_wait_for_the_limit),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
