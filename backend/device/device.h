@@ -43,6 +43,7 @@ struct device_io {
     /* The device's own. */
     struct list link;
     uint64_t submitted_ns;
+    uint64_t started_ns; /* when a read or write left the queue; its completion may look */
 };
 
 static inline struct device_io *device_io_of(struct completion *completion)

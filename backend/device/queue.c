@@ -134,6 +134,7 @@ struct device_io *io_queue_next(struct io_queue *queue, uint64_t now_ns, struct 
         io = client;
     if (io) {
         list_remove(&io->link);
+        io->started_ns = now_ns;
         *ticket = io_queue_bypass(queue, io, now_ns);
     }
     return io;

@@ -35,13 +35,17 @@ struct deadlines;
 struct window;
 struct workers;
 
-/* How fast a member answers the reads of clients. */
+/* How fast a member answers the reads of clients, and how fast it writes. */
 struct latency {
     _Atomic uint64_t mean_ns;       /* 0 until it was read */
     _Atomic uint64_t next_probe_ns; /* UINT64_MAX while one is in flight */
     _Atomic unsigned late_reads;    /* in a row */
     _Atomic unsigned slow_probes;   /* since it began to lag */
     _Atomic bool lags;
+
+    _Atomic uint64_t write_mean_ns; /* 0 until it was written */
+    _Atomic uint64_t late_write_ns; /* when the last was counted */
+    _Atomic unsigned late_writes;   /* in a row */
 };
 
 /* A device in a member's place, or one that is to succeed it there. */
@@ -238,6 +242,7 @@ int fail_to_record(const struct rank *rank, int result, struct error *error);
 void latency_reset(struct latency *latency);
 void latency_note_read(struct rank *rank, unsigned number, uint64_t took_ns, size_t length);
 /* A read has missed its deadline and is still out. */
+void latency_note_write(struct rank *rank, unsigned number, uint64_t took_ns, size_t length);
 void latency_note_overdue(struct rank *rank, unsigned number, uint64_t waited_ns);
 uint64_t latency_deadline_ns(const struct rank *rank, unsigned number);
 /* False if a probe is in flight or not yet due. */

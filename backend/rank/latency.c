@@ -3,7 +3,9 @@
  *
  * A member lags while it takes several times as long as the others. Reads then avoid it, and it is
  * sent one probe at a time. If it was only busy, the probes soon clear it. If they are slow too, it
- * is reported. No lock is taken: a sample that is lost in a race only delays a verdict.
+ * is reported. Writes cannot go around a member, so slow ones only get it reported.
+ *
+ * No lock is taken: a sample that is lost in a race only delays a verdict.
  */
 #include "backend/rank/internal.h"
 #include "base/clock.h"
@@ -19,6 +21,12 @@
 #define DEADLINE_MIN_NS (200 * NS_PER_MS)
 #define PROBE_PAUSE_NS (100 * NS_PER_MS)
 #define SLOW_PROBES 8
+#define WRITE_MARGIN_NS (50 * NS_PER_MS)
+#define LATE_WRITES 8
+/* Writes that end together met the same hiccup, and count once. */
+#define LATE_WRITE_PAUSE_NS (100 * NS_PER_MS)
+/* With no more writes nothing could clear the member, so the verdict lapses. */
+#define LATE_WRITE_MEMORY_NS (60 * NS_PER_S)
 
 /* The mean over the other members that keep up. */
 static uint64_t usual_ns(const struct rank *rank, unsigned number)
@@ -40,6 +48,7 @@ void latency_reset(struct latency *latency)
     latency->mean_ns = latency->next_probe_ns = 0;
     latency->late_reads = latency->slow_probes = 0;
     latency->lags = false;
+    latency->write_mean_ns = latency->late_writes = 0;
 }
 
 void latency_note_read(struct rank *rank, unsigned number, uint64_t took_ns, size_t length)
@@ -55,6 +64,32 @@ void latency_note_read(struct rank *rank, unsigned number, uint64_t took_ns, siz
     latency->lags = mean_ns > limit_ns && (latency->lags || latency->late_reads >= LATE_READS);
     if (!latency->lags)
         latency->slow_probes = 0;
+}
+
+/* Writes may favour some members, but always two. So the slowest other is the measure. */
+static uint64_t slowest_other_write_ns(const struct rank *rank, unsigned number)
+{
+    uint64_t slowest_ns = 0;
+    for (unsigned i = 0; i < rank->layout.members; i++)
+        if (i != number && !member_at(rank, i)->away)
+            slowest_ns = max_u64(slowest_ns, member_at(rank, i)->latency.write_mean_ns);
+    return slowest_ns;
+}
+
+void latency_note_write(struct rank *rank, unsigned number, uint64_t took_ns, size_t length)
+{
+    if (!layout_is_redundant(&rank->layout))
+        return;
+    struct latency *latency = &member_at(rank, number)->latency;
+    uint64_t sample_ns = took_ns / (1 + length / MIB) + 1, now_ns = clock_now_ns();
+    uint64_t others_ns = slowest_other_write_ns(rank, number), mean_ns = latency->write_mean_ns;
+    latency->write_mean_ns = mean_ns ? divide_up(7 * mean_ns + sample_ns, 8) : sample_ns;
+    if (!others_ns || sample_ns <= LAG_FACTOR * others_ns + WRITE_MARGIN_NS) {
+        latency->late_writes = 0;
+    } else if (now_ns >= latency->late_write_ns + LATE_WRITE_PAUSE_NS) {
+        latency->late_write_ns = now_ns;
+        latency->late_writes++;
+    }
 }
 
 void latency_note_overdue(struct rank *rank, unsigned number, uint64_t waited_ns)
@@ -86,7 +121,9 @@ void latency_end_probe(struct rank *rank, unsigned number, struct latency *laten
 
 bool latency_is_slow(const struct latency *latency)
 {
-    return latency->lags && latency->slow_probes >= SLOW_PROBES;
+    return (latency->lags && latency->slow_probes >= SLOW_PROBES) ||
+           (latency->late_writes >= LATE_WRITES &&
+            clock_now_ns() < latency->late_write_ns + LATE_WRITE_MEMORY_NS);
 }
 
 bool rank_can_read_without(const struct rank *rank, uint32_t members)

@@ -23,6 +23,15 @@ static bool enter_member(struct rank *rank, struct member *member)
     return false;
 }
 
+/* A write's time in the queue does not count: there it gives way to reads, which may be uneven. */
+static void note_latency(const struct member_io *io)
+{
+    if (io->io.kind == IO_READ && io->io.class == IO_CLIENT)
+        latency_note_read(io->rank, io->member, clock_now_ns() - io->began_ns, io->io.length);
+    else if (io->io.kind == IO_WRITE && io->io.class != IO_REBUILD)
+        latency_note_write(io->rank, io->member, clock_now_ns() - io->io.started_ns, io->io.length);
+}
+
 static void on_device_done(struct completion *completion)
 {
     struct device_io *device_io = device_io_of(completion);
@@ -30,9 +39,8 @@ static void on_device_done(struct completion *completion)
     struct member *member = io->target;
     int error = completion->error;
     device_io->offset -= member->region.offset;
-    if (!error && device_io->kind == IO_READ && device_io->class == IO_CLIENT &&
-        member == member_at(io->rank, io->member))
-        latency_note_read(io->rank, io->member, clock_now_ns() - io->began_ns, device_io->length);
+    if (!error && member == member_at(io->rank, io->member))
+        note_latency(io);
     if (error && device_io->kind == IO_READ)
         counter_add(&member->read_errors, 1);
     if (error && device_io->kind != IO_READ)

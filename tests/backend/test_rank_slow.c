@@ -72,6 +72,26 @@ static void a_member_is_flagged_for_as_long_as_it_is_slow(void **state)
     bench_destroy(bench);
 }
 
+static void write_until_slow_is(bool wanted)
+{
+    for (uint64_t deadline_ns = clock_now_ns() + 60 * NS_PER_S; is_slow(0) != wanted;) {
+        assert_true(clock_now_ns() < deadline_ns);
+        assert_int_equal(bench_write(bench->rank, 0, size, 1, RANK_PIECE_REPLAYABLE), 0);
+    }
+}
+
+static void writes_alone_show_a_slow_member(void **state)
+{
+    (void)state;
+    open_filled(RAID_5, 3);
+    sim_disk_slow_down(bench->disks, bench_disk(bench, 0), 150 * NS_PER_MS);
+    write_until_slow_is(true);
+    assert_false(is_slow(1) || is_slow(2));
+    sim_disk_heal(bench->disks, bench_disk(bench, 0));
+    write_until_slow_is(false);
+    bench_destroy(bench);
+}
+
 static void a_slow_member_is_read_where_nothing_else_will_do(void **state)
 {
     (void)state;
@@ -103,6 +123,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(a_member_that_pauses_is_read_around),
         cmocka_unit_test(a_member_is_flagged_for_as_long_as_it_is_slow),
+        cmocka_unit_test(writes_alone_show_a_slow_member),
         cmocka_unit_test(a_slow_member_is_read_where_nothing_else_will_do),
         cmocka_unit_test(parity_that_awaits_a_resync_does_not_stand_in),
     };
