@@ -74,8 +74,9 @@ void device_set_timeout(struct device *device, unsigned timeout_ms);
 struct device_supervision {
     unsigned hung_after_ms; /* 0: never */
     /*
-     * Optional. Asked when the device's timeout has run out, and again while the answer is no. A
-     * request's own timeout does not ask. Runs with no lock held, and must not wait for I/O.
+     * Optional. Asked when the device's timeout has run out or its connection is lost, and again
+     * while the answer is no. A request's own timeout does not ask. Runs with no lock held, and
+     * must not wait for I/O.
      */
     bool (*may_give_up)(void *context);
     void *context;

@@ -52,3 +52,9 @@ struct device *device_create(const char *path, const struct device_traits *trait
 
 /* Ends a request that `start` took. No lock of the driver may be held: it may be called again. */
 void driver_complete(struct driver_request *request, int error);
+
+/*
+ * For a driver that has lost touch with its device, and holds no lock: how long to go on trying.
+ * With 0 another device stands in from now on, and the driver must give this one up.
+ */
+uint64_t driver_ask_patience_ns(struct device *device);

@@ -53,6 +53,7 @@ struct device {
     struct thread watchdog;
     uint64_t watchdog_wakes_ns;
     bool has_watchdog, closing;
+    bool driver_is_asking; /* `supervision`, whose context must live meanwhile */
 
     struct slot slots[DEVICE_DEPTH];
 };

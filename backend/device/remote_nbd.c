@@ -1,9 +1,10 @@
 /*
  * An export of another NBD server. One thread owns the connection.
  *
- * A connection that ends with every write flushed has lost nothing, so the next request makes a new
- * one, and goes on if the export still begins with the same label. Otherwise the writes count as
- * lost and the device fails for good; its rank then knows what to write again when it is resumed.
+ * After a lost connection the next request makes a new one. If the export still begins with the
+ * same label, the writes that were not flushed are sent again and all goes on. A server that stays
+ * away fails the device for good: soon if another can stand in, else only after a long wait. Its
+ * rank then knows what to write again when it is resumed.
  */
 #include <libnbd.h>
 #include <netinet/in.h>
@@ -14,6 +15,7 @@
 #include "backend/device/drivers.h"
 #include "backend/device/inbox.h"
 #include "backend/device/nbd_trust.h"
+#include "backend/device/unflushed.h"
 #include "base/checksum.h"
 #include "base/clock.h"
 #include "base/log.h"
@@ -21,11 +23,15 @@
 #include "base/thread.h"
 
 #define CONNECT_NS (10 * NS_PER_S)
-/* How long requests wait for a server that is restarting. */
+/* How long requests wait for a server that is restarting, if another device can stand in. */
 #define RECONNECT_NS (3 * NS_PER_S)
 #define RECONNECT_PAUSE_MIN_MS 50
+#define RECONNECT_PAUSE_MAX_MS 400
 #define LOSSES_MAX 3
 #define GOODBYE_NS (200 * NS_PER_MS)
+
+/* With this much unflushed the driver flushes unasked. With twice as much, writes wait for that. */
+#define UNFLUSHED_BYTES_HIGH (16 * MIB)
 
 /* The protocol's limit for a server that states none. */
 #define TRANSFER_BYTES_MAX (32 * MIB)
@@ -38,19 +44,24 @@ struct export_facts {
 
 struct remote {
     char *uri;
+    struct device *device;
     struct export_facts facts;
     struct inbox inbox;
     struct thread thread;
     _Atomic bool abandoned, failed;
     _Atomic bool is_checked;  /* somebody wants to know whether the server is there */
-    _Atomic uint64_t away_ns; /* since when checks have not reached it, or 0 */
+    _Atomic uint64_t away_ns; /* since when it has not been reached, or 0 */
 
     /* The thread's own. */
     struct nbd_handle *nbd; /* NULL between connections */
     struct list waiting, sent;
-    bool told_to_leave;                 /* the server has answered that it is shutting down */
-    unsigned losses;                    /* of connections, since a request was last answered */
-    uint64_t writes, flushing, flushed; /* volatile writes answered; of those, how many covered */
+    struct list held;   /* until the flush that is out has ended */
+    bool told_to_leave; /* the server has answered that it is shutting down */
+    unsigned losses;    /* of connections, since a request was last answered */
+    struct unflushed unflushed;
+    struct driver_request own_flush;
+    struct driver_request *flush; /* the one that is out, or NULL */
+    uint64_t flush_covers;        /* the number of the last write that was answered before it */
     bool knows_head;
     uint32_t head_checksum; /* of the first segment */
 };
@@ -131,18 +142,36 @@ static void disconnect(struct remote *remote)
     remote->told_to_leave = false;
 }
 
+/* Puts all of the device's unanswered requests back among those that wait. */
+static void recall_requests(struct remote *remote)
+{
+    if (remote->flush == &remote->own_flush)
+        list_remove(&remote->own_flush.link);
+    remote->flush = NULL;
+    list_splice(&remote->waiting, &remote->sent);
+    list_splice(&remote->waiting, &remote->held);
+}
+
 static void fail_for_good(struct remote *remote, const char *why)
 {
     if (!remote->failed && !remote->abandoned)
         log_limited(LOG_LEVEL_WARNING, "%s: %s", remote->uri, why);
     remote->failed = true;
     disconnect(remote);
-    list_splice(&remote->sent, &remote->waiting);
-    for (struct list *link; (link = list_pop(&remote->sent));)
+    unflushed_forget(&remote->unflushed, UINT64_MAX);
+    recall_requests(remote);
+    for (struct list *link; (link = list_pop(&remote->waiting));)
         driver_complete(container_of(link, struct driver_request, link), -ENOTCONN);
 }
 
-static bool is_same_export(struct remote *remote, uint64_t deadline_ns)
+/* Waits for the only command in flight. After a failure libnbd may still hold its buffer. */
+static bool succeeds(struct remote *remote, int64_t cookie)
+{
+    return cookie > 0 && run_until(remote->nbd, is_idle, clock_now_ns() + CONNECT_NS) &&
+           nbd_aio_command_completed(remote->nbd, cookie) == 1;
+}
+
+static bool is_same_export(struct remote *remote)
 {
     struct export_facts now = facts_of(remote->nbd), was = remote->facts;
     if (now.size_bytes < was.size_bytes || now.sector_bytes > was.sector_bytes ||
@@ -151,21 +180,36 @@ static bool is_same_export(struct remote *remote, uint64_t deadline_ns)
         return false;
     AUTO_FREE void *head = must_calloc(1, SEGMENT_BYTES);
     int64_t cookie = nbd_aio_pread(remote->nbd, head, SEGMENT_BYTES, 0, NBD_NULL_COMPLETION, 0);
-    bool same = cookie > 0 && run_until(remote->nbd, is_idle, deadline_ns) &&
-                nbd_aio_command_completed(remote->nbd, cookie) == 1 &&
-                crc32c(0, head, SEGMENT_BYTES) == remote->head_checksum;
+    bool same = succeeds(remote, cookie) && crc32c(0, head, SEGMENT_BYTES) == remote->head_checksum;
     if (!same)
         disconnect(remote); /* while the buffer lives */
     return same;
 }
 
+/* One at a time, since they may overlap. */
+static bool repeat_unflushed_writes(struct remote *remote)
+{
+    list_for_each (link, &remote->unflushed.writes) {
+        const struct unflushed_write *write = container_of(link, struct unflushed_write, link);
+        for (size_t at = 0, length; at < write->length; at += length) {
+            length = min_u64(remote->facts.transfer_bytes, write->length - at);
+            if (!succeeds(remote, nbd_aio_pwrite(remote->nbd, write->data + at, length,
+                                                 write->offset + at, NBD_NULL_COMPLETION, 0)))
+                return false;
+        }
+    }
+    return true;
+}
+
 static void examine_new_connection(struct remote *remote)
 {
     remote->away_ns = 0;
-    if (is_same_export(remote, clock_now_ns() + CONNECT_NS))
-        log_limited(LOG_LEVEL_INFO, "%s: connected again", remote->uri);
-    else
+    if (!is_same_export(remote))
         fail_for_good(remote, "the export is not what it was before the connection was lost");
+    else if (!repeat_unflushed_writes(remote))
+        fail_for_good(remote, "the server does not take again the writes that were not flushed");
+    else
+        log_limited(LOG_LEVEL_INFO, "%s: connected again", remote->uri);
 }
 
 /* No request waits for this, so a server that stays away loses nothing by it. */
@@ -183,15 +227,20 @@ static void try_to_reach(struct remote *remote)
 
 static void reconnect(struct remote *remote)
 {
-    uint64_t deadline_ns = clock_now_ns() + RECONNECT_NS;
+    uint64_t began_ns = clock_now_ns();
     struct error error;
-    for (int pause_ms = RECONNECT_PAUSE_MIN_MS;
-         !(remote->nbd = connect_to(remote->uri, deadline_ns, &error)); pause_ms *= 2) {
-        if (remote->abandoned || clock_now_ns() + pause_ms * NS_PER_MS >= deadline_ns) {
+    for (uint64_t pause_ms = RECONNECT_PAUSE_MIN_MS;
+         !(remote->nbd = connect_to(remote->uri, clock_now_ns() + RECONNECT_NS, &error));
+         pause_ms = min_u64(2 * pause_ms, RECONNECT_PAUSE_MAX_MS)) {
+        uint64_t waited_ns = clock_now_ns() - began_ns;
+        if (remote->abandoned ||
+            (waited_ns >= RECONNECT_NS && waited_ns >= driver_ask_patience_ns(remote->device))) {
             fail_for_good(remote, error.text);
             return;
         }
-        poll(NULL, 0, pause_ms);
+        if (!remote->away_ns)
+            remote->away_ns = began_ns;
+        poll(NULL, 0, (int)pause_ms);
     }
     examine_new_connection(remote);
 }
@@ -240,7 +289,8 @@ static void send_request(struct remote *remote, struct driver_request *request)
     request->error = 0;
     list_append(&remote->sent, &request->link);
     if (request->kind == IO_FLUSH) {
-        remote->flushing = remote->writes;
+        remote->flush = request;
+        remote->flush_covers = remote->unflushed.last_number;
         if (remote->facts.can_flush)
             send_part(remote, request, 0, 0);
     }
@@ -248,12 +298,41 @@ static void send_request(struct remote *remote, struct driver_request *request)
         send_part(remote, request, at, min_u64(remote->facts.transfer_bytes, request->length - at));
 }
 
+/* Flushes take turns, since a server may report a lost write to only one of those that it runs. */
+static bool must_hold(const struct remote *remote, const struct driver_request *request)
+{
+    if (request->kind == IO_FLUSH)
+        return remote->flush;
+    return request->kind == IO_WRITE && remote->unflushed.bytes >= 2 * UNFLUSHED_BYTES_HIGH;
+}
+
+static void send_waiting(struct remote *remote)
+{
+    for (struct list *link; (link = list_pop(&remote->waiting));) {
+        struct driver_request *request = container_of(link, struct driver_request, link);
+        if (must_hold(remote, request))
+            list_append(&remote->held, link);
+        else
+            send_request(remote, request);
+    }
+    if (remote->nbd && !remote->flush && remote->unflushed.bytes >= UNFLUSHED_BYTES_HIGH)
+        send_request(remote, &remote->own_flush);
+}
+
 static void take_note(struct remote *remote, const struct driver_request *request)
 {
-    if (request->kind == IO_WRITE && !is_forced(remote, request))
-        remote->writes++;
-    if (request->kind == IO_FLUSH && !request->error)
-        remote->flushed = remote->flushing;
+    if (request->kind == IO_WRITE && !request->error) {
+        if (is_forced(remote, request))
+            unflushed_overlay(&remote->unflushed, request->offset, request->data, request->length);
+        else
+            unflushed_add(&remote->unflushed, request->offset, request->data, request->length);
+    }
+    if (request->kind == IO_FLUSH) {
+        if (!request->error)
+            unflushed_forget(&remote->unflushed, remote->flush_covers);
+        remote->flush = NULL;
+        list_splice(&remote->waiting, &remote->held);
+    }
     if (request->data && request->offset == 0) {
         remote->knows_head = !request->error && request->length >= SEGMENT_BYTES;
         if (remote->knows_head)
@@ -271,25 +350,33 @@ static void answer(struct remote *remote, bool is_lost)
         list_remove(link);
         remote->losses = 0;
         take_note(remote, request);
-        driver_complete(request, request->error);
+        if (request != &remote->own_flush) {
+            driver_complete(request, request->error);
+        } else if (request->error) {
+            fail_for_good(remote, "the server has failed a flush");
+            return;
+        }
     }
 }
 
-/* A write without an answer may yet land, so it is not sent again either. */
+/*
+ * A write without an answer may yet land, and undo a later one. That takes a server which goes on
+ * with it after it has hung up, so the risk is small, but only a last copy is worth it.
+ */
 static void survive_loss(struct remote *remote)
 {
-    bool loses_writes = remote->flushed < remote->writes;
+    bool was_writing = false;
     list_for_each (link, &remote->sent) {
         enum io_kind kind = container_of(link, struct driver_request, link)->kind;
-        loses_writes |= kind == IO_WRITE || kind == IO_DISCARD;
+        was_writing |= kind == IO_WRITE || kind == IO_DISCARD;
     }
-    if (loses_writes) {
-        fail_for_good(remote, "the connection is lost, and with it writes that were not flushed");
+    if (was_writing && !driver_ask_patience_ns(remote->device)) {
+        fail_for_good(remote, "the connection is lost, with writes that were not answered");
     } else if (++remote->losses > LOSSES_MAX) {
         fail_for_good(remote, "the server keeps hanging up");
     } else {
         disconnect(remote);
-        list_splice(&remote->waiting, &remote->sent);
+        recall_requests(remote);
     }
 }
 
@@ -304,7 +391,7 @@ static void settle(struct remote *remote)
         return;
     bool lost = is_lost(remote);
     answer(remote, lost);
-    if (lost)
+    if (lost && !remote->failed)
         survive_loss(remote);
 }
 
@@ -338,8 +425,7 @@ static void *run_connection(void *argument)
             reconnect(remote);
         if (atomic_exchange(&remote->is_checked, false) && !remote->nbd && !remote->failed)
             try_to_reach(remote);
-        for (struct list *link; (link = list_pop(&remote->waiting));)
-            send_request(remote, container_of(link, struct driver_request, link));
+        send_waiting(remote);
         settle(remote);
         await_news(remote);
         inbox_wake(&remote->inbox);
@@ -380,6 +466,7 @@ static void close_remote(void *state)
     inbox_close(&remote->inbox);
     thread_join(remote->thread);
     inbox_destroy(&remote->inbox);
+    unflushed_forget(&remote->unflushed, UINT64_MAX);
     free(remote->uri);
 }
 
@@ -429,7 +516,10 @@ int remote_nbd_open(const char *uri, bool read_only, struct device **device, str
     remote->uri = must_strdup(uri);
     list_init(&remote->waiting);
     list_init(&remote->sent);
+    list_init(&remote->held);
+    unflushed_init(&remote->unflushed);
+    remote->own_flush.kind = IO_FLUSH;
+    *device = remote->device = device_create(uri, &traits, &driver, remote);
     remote->thread = thread_start("remote-nbd", run_connection, remote);
-    *device = device_create(uri, &traits, &driver, remote);
     return 0;
 }

@@ -9,6 +9,8 @@
 #define COPY_WAIT_NS NS_PER_MS
 #define REPRIEVE_NS NS_PER_S
 #define IDLE_NS (3600 * NS_PER_S)
+/* A last copy that is out of reach is tried for this many times `hung_after_ms`. */
+#define PATIENCE_FACTOR 6
 
 static uint64_t first_own_deadline_ns(const struct list *waiting, uint64_t first)
 {
@@ -99,11 +101,28 @@ void watchdog_expect(struct device *device, uint64_t deadline_ns)
     }
 }
 
+uint64_t driver_ask_patience_ns(struct device *device)
+{
+    SCOPED_LOCK(&device->lock);
+    struct device_supervision supervision = device->supervision;
+    if (!supervision.may_give_up || device->fault || device->closing)
+        return 0;
+    device->driver_is_asking = true;
+    mutex_unlock(&device->lock);
+    bool is_needed = !supervision.may_give_up(supervision.context);
+    mutex_lock(&device->lock);
+    device->driver_is_asking = false;
+    condition_broadcast(&device->watch);
+    return is_needed ? supervision.hung_after_ms * NS_PER_MS * PATIENCE_FACTOR : 0;
+}
+
 void watchdog_stop(struct device *device)
 {
     mutex_lock(&device->lock);
     device->closing = true;
     condition_signal(&device->watch);
+    while (device->driver_is_asking)
+        condition_wait(&device->watch, &device->lock);
     bool running = device->has_watchdog;
     mutex_unlock(&device->lock);
     if (running)

@@ -10,6 +10,7 @@
 #include "base/memory.h"
 #include "server/daemon/pki.h"
 #include "tests/support/device_exercise.h"
+#include "tests/support/nbd_client.h"
 #include "tests/support/pool_fixture.h"
 #include "tests/support/server.h"
 
@@ -143,19 +144,51 @@ static struct device *open_and_flush(void)
     return device;
 }
 
-static void a_restart_goes_unnoticed_only_with_all_writes_flushed(void **state)
+/* The server's cache dies with it. */
+static void restart_and_lose_unflushed(void)
+{
+    kill_server();
+    serve("--filter=cache file image cache=writeback");
+}
+
+static void a_restart_loses_no_write(void **state)
 {
     (void)state;
     struct device *device = open_and_flush();
-    kill_server();
-    serve("file image");
+    restart_and_lose_unflushed();
     assert_int_equal(exercise_read(device, 0), 1);
 
     assert_int_equal(exercise_write(device, MIB, 2), 0);
-    kill_server();
-    serve("file image");
+    assert_int_equal(exercise_write(device, MIB, 3), 0);
+    assert_int_equal(exercise_write(device, 2 * MIB, 4), 0);
+    AUTO_FREE void *newer = memset(must_alloc_aligned(SEGMENT_BYTES), 5, SEGMENT_BYTES);
+    struct device_io durable = {.kind = IO_WRITE,
+                                .offset = 2 * MIB,
+                                .length = SEGMENT_BYTES,
+                                .data = newer,
+                                .durable = true};
+    assert_int_equal(device_perform(device, &durable), 0);
+    assert_int_equal(exercise_write(device, 3 * MIB, 6), 0);
+    restart_and_lose_unflushed();
+    assert_int_equal(device_flush(device), 0);
+    restart_and_lose_unflushed();
+    assert_int_equal(exercise_read(device, MIB), 3);
+    assert_int_equal(exercise_read(device, 2 * MIB), 5);
+    assert_int_equal(exercise_read(device, 3 * MIB), 6);
+    device_close(device);
+}
+
+static void a_failure_of_a_flush_that_nobody_asked_for_is_not_lost(void **state)
+{
+    (void)state;
+    serve("eval 'get_size=echo 16M' 'pread=exit 1' 'pwrite=cat >/dev/null' 'flush=exit 1'");
+    struct device *device = exercise_open(URI);
+    AUTO_FREE void *data = memset(must_alloc_aligned(8 * MIB), 1, 8 * MIB);
+    int error = 0;
+    for (unsigned i = 0; i < 5 && !error; i++)
+        error = device_write(device, 0, data, 8 * MIB);
+    assert_int_equal(error, -ENOTCONN);
     assert_int_equal(device_flush(device), -ENOTCONN);
-    assert_int_equal(exercise_read(device, MIB), -ENOTCONN);
     device_close(device);
 }
 
@@ -197,6 +230,47 @@ static void an_idle_server_is_missed_and_found_again(void **state)
     serve("file image");
     await_check(device, DEVICE_SOUND);
     assert_int_equal(exercise_read(device, 0), 1);
+    device_close(device);
+}
+
+static bool never(void *asked)
+{
+    ++*(_Atomic unsigned *)asked;
+    return false;
+}
+
+static int write_during_a_kill(struct device *device, _Atomic unsigned *asked, bool returns)
+{
+    AUTO_FREE void *data = memset(must_alloc_aligned(SEGMENT_BYTES), 2, SEGMENT_BYTES);
+    struct device_io io = {.kind = IO_WRITE, .offset = MIB, .length = SEGMENT_BYTES, .data = data};
+    struct latch latch;
+
+    assert_int_equal(kill(server, SIGSTOP), 0);
+    assert_int_equal(waitpid(server, NULL, WUNTRACED), server);
+    latch_init(&latch);
+    latch_expect(&latch, &io.completion);
+    device_submit(device, &io);
+    kill_server();
+    if (returns) {
+        await_that(*asked >= 2); /* so it has been away for longer than others are waited for */
+        assert_int_equal(device_check(device), DEVICE_UNREADABLE);
+        serve("file image");
+    }
+    return latch_finish(&latch);
+}
+
+static void a_last_copy_is_waited_for_but_not_for_ever(void **state)
+{
+    (void)state;
+    _Atomic unsigned asked = 0;
+    struct device *device = open_and_flush();
+    device_supervise(device, &(struct device_supervision){60000, never, &asked});
+    assert_int_equal(write_during_a_kill(device, &asked, true), 0);
+    assert_int_equal(exercise_read(device, MIB), 2);
+    assert_int_equal(device_check(device), DEVICE_SOUND);
+
+    device_supervise(device, &(struct device_supervision){1, never, &asked});
+    assert_int_equal(write_during_a_kill(device, &asked, false), -ENOTCONN);
     device_close(device);
 }
 
@@ -266,7 +340,9 @@ int main(void)
         TEST(tls_needs_the_right_key),
         TEST(tls_needs_an_authority_that_vouches_for_the_server),
         TEST(unfit_exports_are_refused),
-        TEST(a_restart_goes_unnoticed_only_with_all_writes_flushed),
+        TEST(a_restart_loses_no_write),
+        TEST(a_failure_of_a_flush_that_nobody_asked_for_is_not_lost),
+        TEST(a_last_copy_is_waited_for_but_not_for_ever),
         TEST(another_export_at_the_same_address_is_not_taken_for_it),
         TEST(a_server_that_hangs_times_out),
         TEST(an_idle_server_is_missed_and_found_again),
