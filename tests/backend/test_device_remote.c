@@ -178,6 +178,21 @@ static void a_restart_loses_no_write(void **state)
     device_close(device);
 }
 
+static void a_long_run_of_writes_is_flushed_unasked(void **state)
+{
+    (void)state;
+    struct device *device = open_and_flush();
+    restart_and_lose_unflushed();
+    AUTO_FREE void *data = must_alloc_aligned(8 * MIB);
+    for (int byte = 2; byte <= 6; byte++)
+        assert_int_equal(device_write(device, MIB, memset(data, byte, 8 * MIB), 8 * MIB), 0);
+    program_ok("qemu-io -r -f raw -c 'read -P 1 0 512' image");
+    assert_int_not_equal(program_run("qemu-io -r -f raw -c 'read -P 0 1M 512' image")->status, 0);
+    restart_and_lose_unflushed();
+    assert_int_equal(exercise_read(device, 8 * MIB), 6);
+    device_close(device);
+}
+
 static void a_failure_of_a_flush_that_nobody_asked_for_is_not_lost(void **state)
 {
     (void)state;
@@ -341,6 +356,7 @@ int main(void)
         TEST(tls_needs_an_authority_that_vouches_for_the_server),
         TEST(unfit_exports_are_refused),
         TEST(a_restart_loses_no_write),
+        TEST(a_long_run_of_writes_is_flushed_unasked),
         TEST(a_failure_of_a_flush_that_nobody_asked_for_is_not_lost),
         TEST(a_last_copy_is_waited_for_but_not_for_ever),
         TEST(another_export_at_the_same_address_is_not_taken_for_it),
