@@ -24,8 +24,9 @@ struct machine {
     int (*transfer)(struct machine *machine, bool is_write, uint64_t offset, size_t length);
 
     struct device *disk;     /* one disk with no cache */
-    struct storage *storage; /* otherwise */
-    struct volume *volume;   /* unless its rank is used with no cache */
+    struct pool *pool;       /* an array with no cache and no checksums */
+    struct storage *storage; /* otherwise, these two */
+    struct volume *volume;
 };
 
 static int transfer_with_disk(struct machine *machine, bool is_write, uint64_t offset,
@@ -37,7 +38,7 @@ static int transfer_with_disk(struct machine *machine, bool is_write, uint64_t o
 
 static struct rank *rank_of(const struct machine *machine)
 {
-    return pool_rank(storage_pool(machine->storage), 0);
+    return pool_rank(machine->pool, 0);
 }
 
 static int transfer_with_rank(struct machine *machine, bool is_write, uint64_t offset,
@@ -87,27 +88,24 @@ static int open_disk(struct machine *machine, struct error *error)
     return result;
 }
 
-static int open_pool(struct machine *machine, struct error *error)
-{
-    const struct storage_config *config = &machine->hardware.config;
-    storage_assume_only_zeros();
-    return storage_format(config, false, error)
-               ?: storage_open(config, 0, &machine->storage, error);
-}
-
 static int open_rank(struct machine *machine, uint64_t span_bytes, struct error *error)
 {
-    int result = open_pool(machine, error);
-    if (!result)
-        rank_mark_used(rank_of(machine), 0, span_bytes);
+    const struct pool_config *config = &machine->hardware.config.pool;
+
     machine->transfer = transfer_with_rank;
-    return result;
+    if (pool_format(config, false, error) || pool_open(config, 0, &machine->pool, error))
+        return -error->code;
+    rank_mark_used(rank_of(machine), 0, span_bytes);
+    return pool_start(machine->pool, error);
 }
 
 static int open_volume(struct machine *machine, uint64_t span_bytes, struct error *error)
 {
+    const struct storage_config *config = &machine->hardware.config;
+
     machine->transfer = transfer_with_volume;
-    if (open_pool(machine, error) ||
+    storage_assume_only_zeros();
+    if (storage_format(config, false, error) || storage_open(config, 0, &machine->storage, error) ||
         storage_create_volume(machine->storage, VOLUME_NAME, round_up(span_bytes, EXTENT_BYTES),
                               (struct setting_list){0}, error) ||
         storage_assume_written(machine->storage, VOLUME_NAME, error) ||
@@ -237,6 +235,8 @@ void machine_destroy(struct machine *machine)
 {
     if (machine->disk)
         device_close(machine->disk);
+    if (machine->pool)
+        pool_abandon(machine->pool);
     if (machine->volume)
         volume_close(machine->volume);
     if (machine->storage)

@@ -156,10 +156,10 @@ static void rewrites_are_absorbed_unless_the_cache_goes_idle_between(void **stat
     start();
     for (uint64_t i = 0; i < 7; i++)
         add(i * 60000000, true, 1024, SECTOR_BYTES);
-    /* Checkpoints are whole segments. */
-    assert_int_equal(run().disk_writes.bytes % SEGMENT_BYTES, SECTOR_BYTES);
+    /* Each destage reads the rest of the sector's block, and a checkpoint reads nothing. */
+    assert_int_equal(run().disk_reads.commands, 1);
     setup.timed = true;
-    assert_int_equal(run().disk_writes.bytes % SEGMENT_BYTES, 7 * SECTOR_BYTES);
+    assert_int_equal(run().disk_reads.commands, 7);
 }
 
 static void requests_larger_than_the_cache_get_through(void **state)

@@ -410,7 +410,8 @@ static void make_round(void)
     const struct harm *harms;
 
     expect_complaints();
-    is_whole &= mend_journal() & mend_spares();
+    is_whole &= mend_journal();
+    is_whole &= mend_spares();
     for (unsigned i = 0; i < view.rank_count; i++)
         is_whole &= mend_rank(i);
     is_whole &= mend_logs();

@@ -10,7 +10,7 @@
 static void add_volume(struct model *model, struct model_volume *volume, const char *name,
                        const struct model_volume *source, int origin)
 {
-    snprintf(volume->name, sizeof volume->name, "%s", name);
+    assert_true(snprintf(volume->name, sizeof volume->name, "%s", name) < (int)sizeof volume->name);
     volume->origin = origin;
     volume->bytes = must_calloc(model->volume_bytes, 1);
     if (source)
