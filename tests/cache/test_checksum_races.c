@@ -99,11 +99,38 @@ static void the_journal_keeps_a_track_until_its_sums_are_saved(void **state)
     expect(MIB, SEGMENT_BYTES, NEW, -EIO);
 }
 
+static void a_block_is_in_doubt_before_it_is_overwritten(void **state)
+{
+    (void)state;
+    expect(MIB, TRACK_BYTES, OLD, 0); /* so that the destage needs no read */
+    sim_disk_stall(bench->disks, "d0");
+    write_pattern(MIB, SECTOR_BYTES, NEW);
+    struct thread drainer = thread_start("drainer", drain_somehow, NULL);
+    thread_sleep(100 * NS_PER_MS);
+    mutex_lock(&the_sums()->saving);
+    sim_disk_heal(bench->disks, "d0");
+    settle();
+    sim_disks_cut_power(bench->disks);
+    mutex_unlock(&the_sums()->saving);
+    thread_join(drainer);
+
+    storage_bench_crash(bench, true);
+    storage_bench_start(bench);
+    expect(MIB + SECTOR_BYTES, SEGMENT_BYTES - SECTOR_BYTES, OLD, 0);
+}
+
+/* The SSD has copies of pages too. */
+static void stop_and_wipe_the_ssd(void)
+{
+    storage_bench_stop(bench);
+    sim_disk_wipe(bench->disks, "ssd");
+}
+
 static void hide_both_pages_of(uint64_t offset)
 {
     uint64_t places[] = {place_of_page(offset, 0), place_of_page(offset, 1)};
 
-    storage_bench_stop(bench);
+    stop_and_wipe_the_ssd();
     make_unreadable(places[0], SEGMENT_BYTES);
     make_unreadable(places[1], SEGMENT_BYTES);
     storage_bench_start(bench);
@@ -188,7 +215,7 @@ static void known_damage_outlasts_the_loss_of_its_page(void **state)
     flip_bit(place_of(MIB) + 1000);
     expect(MIB, SEGMENT_BYTES, OLD, -EIO);
     settle();
-    storage_bench_stop(bench);
+    stop_and_wipe_the_ssd();
     flip_bit(places[0]);
     flip_bit(places[1]);
     storage_bench_start(bench);
@@ -197,6 +224,13 @@ static void known_damage_outlasts_the_loss_of_its_page(void **state)
     settle();
     await_background_work();
     expect(MIB, SEGMENT_BYTES, OLD, -EIO);
+}
+
+static void start_without_the_journal(void)
+{
+    sim_disk_wipe(bench->disks, "ssd");
+    assert_works(bench, storage_bench_try_start(bench, POOL_OPEN_ACCEPT_JOURNAL_LOSS));
+    await_background_work();
 }
 
 static void a_newer_block_that_the_lenient_pass_cannot_read_is_not_condemned(void **state)
@@ -209,12 +243,53 @@ static void a_newer_block_that_the_lenient_pass_cannot_read_is_not_condemned(voi
     pattern_paint(newer, MIB, sizeof newer, NEW, TEXTURE_NOISE);
     sim_disk_poke(bench->disks, "d0", place, newer, sizeof newer);
     make_unreadable(place, SEGMENT_BYTES);
-    sim_disk_wipe(bench->disks, "ssd");
-    assert_works(bench, storage_bench_try_start(bench, POOL_OPEN_ACCEPT_JOURNAL_LOSS));
-    await_background_work();
+    start_without_the_journal();
     expect(MIB, SEGMENT_BYTES, NEW, -EIO);
     sim_disk_clear_bad_sectors(bench->disks, "d0");
     expect(MIB, SEGMENT_BYTES, NEW, 0);
+}
+
+static void pages_that_a_lost_journal_has_outdated_raise_no_alarm(void **state)
+{
+    const uint64_t page = 20; /* of a deleted volume; the rank is left with no data */
+    uint32_t sum;
+    (void)state;
+
+    named_create(bench, "gone", 64 * MIB, NO_SETTINGS);
+    assert_int_equal(named_write(bench, "gone", 0, 64 * MIB, NEW), 0);
+    drain();
+    assert_works(bench, storage_delete_volume(bench->storage, "gone", &bench->error));
+    assert_works(bench, storage_delete_volume(bench->storage, "vol", &bench->error));
+    while (storage_is_freeing(bench->storage))
+        settle();
+    storage_bench_restart(bench);
+    assert_int_equal(the_sums()->tables[0]->page_copies[page], BOTH_COPIES);
+    uint64_t tables[] = {geometry_table_offset(the_rank(), 0),
+                         geometry_table_offset(the_rank(), 1)};
+
+    /* As a fold since the last checkpoint leaves it. */
+    storage_bench_crash(bench, true);
+    for (unsigned copy = 0; copy < TABLE_COPIES; copy++)
+        flip_bit(DATA_OFFSET + tables[copy] + page * PAGE_BYTES);
+    start_without_the_journal();
+    assert_int_equal(sums_get(the_sums(), 0, page * PAGE_SUMS * SEGMENT_BYTES, 1, &sum), 0);
+    thread_sleep(NS_PER_S);
+    assert_int_equal(figure("checksum_pages_lost"), 0);
+}
+
+static void a_doubt_ends_with_the_journal_that_held_its_sectors(void **state)
+{
+    static const uint8_t zeros[SEGMENT_BYTES];
+    const struct block_change change = {place_of(MIB) - DATA_OFFSET, ALL_BLOCK_SECTORS, zeros};
+    (void)state;
+
+    sums_begin_overwrite(the_sums(), 0, change.offset);
+    assert_int_equal(the_sums()->hooks.announce(the_sums(), 0, &change, 1), 0);
+    assert_int_equal(catalog_checkpoint(bench->storage->catalog), 0);
+    storage_bench_crash(bench, true);
+    make_unreadable(place_of(MIB), SEGMENT_BYTES);
+    start_without_the_journal();
+    expect(MIB, SEGMENT_BYTES, OLD, -EIO);
 }
 
 /* False once `act` ends before the power does. The rot at MIB must show all the same. */
@@ -323,6 +398,9 @@ int main(void)
         TEST(a_scrub_spares_a_track_that_the_catalog_has_yet_to_hear_of),
         TEST(known_damage_outlasts_the_loss_of_its_page),
         TEST(a_newer_block_that_the_lenient_pass_cannot_read_is_not_condemned),
+        TEST(pages_that_a_lost_journal_has_outdated_raise_no_alarm),
+        TEST(a_doubt_ends_with_the_journal_that_held_its_sectors),
+        TEST(a_block_is_in_doubt_before_it_is_overwritten),
         TEST(the_only_copy_of_a_page_is_never_struck),
         TEST(a_page_has_a_right_copy_at_each_write_of_a_fold),
         TEST(a_fold_does_not_rely_on_a_copy_that_is_known_to_be_wrong),

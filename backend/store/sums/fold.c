@@ -310,6 +310,12 @@ void sums_tend(struct sums *sums, unsigned rank)
     }
 }
 
+int pages_mend(struct sum_table *table)
+{
+    SCOPED_LOCK(&table->folding);
+    return fold(table, CHOOSE_DOUBTED, &(uint64_t){0});
+}
+
 void upkeep_run(struct job *job)
 {
     struct sum_table *table = container_of(job, struct sum_table, upkeep);
@@ -323,9 +329,7 @@ void upkeep_run(struct job *job)
         mutex_unlock(&sums->lock);
         if (refill_from != FILL_DONE)
             rank_fill_sums(table->rank, refill_from);
-        mutex_lock(&table->folding);
-        int result = records_save(sums) ?: fold(table, CHOOSE_DOUBTED, &(uint64_t){0});
-        mutex_unlock(&table->folding);
+        int result = records_save(sums) ?: pages_mend(table);
         mutex_lock(&sums->lock);
         if (result)
             break; /* the next fold, or the next page that is found wrong, goes on */

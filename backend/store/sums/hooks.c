@@ -202,12 +202,20 @@ static int filled(void *context, unsigned rank, uint64_t end)
 
     mutex_lock(&sums->lock);
     struct sum_table *table = table_of(sums, rank);
+    bool is_lenient = table->is_lenient;
+    mutex_unlock(&sums->lock);
+    /* Pages may be newer than the directory too. Later on, that would count as damage. */
+    int result = is_lenient ? pages_mend(table) : 0;
+    if (result)
+        return result;
+
+    mutex_lock(&sums->lock);
     if (end > table->filled_to && table->refill_from == FILL_DONE) {
         record_fill(&record, rank, end, table->is_lenient && end != FILL_DONE);
         records_commit(sums, &record);
     }
     mutex_unlock(&sums->lock);
-    int result = records_save(sums);
+    result = records_save(sums);
     sums_tend(sums, rank);
     return result;
 }

@@ -105,10 +105,12 @@ static bool apply_pages(struct sum_table *table, uint64_t first, uint64_t count,
         return false;
     table->directory_changes++;
     for (uint64_t page = first; page < first + count; page++) {
-        table->page_copies[page] = decode_u8(record);
-        table->page_sums[page] = decode_u32(record);
-        if (table->page_copies[page] > PAGE_OF_ZEROS)
+        uint8_t copies = decode_u8(record);
+        uint32_t sum = decode_u32(record);
+        if (copies > PAGE_OF_ZEROS || record->failed)
             return false;
+        table->page_copies[page] = copies;
+        table->page_sums[page] = sum;
     }
     return true;
 }
@@ -166,13 +168,9 @@ static bool note_serial(struct sums *sums, uint64_t serial)
 
 static void stop_awaiting(struct sums *sums, uint64_t last_serial)
 {
-    list_for_each_safe (link, &sums->awaited) {
-        struct memo *memo = container_of(link, struct memo, link);
-        if (memo->serial > last_serial)
-            return;
-        list_remove(link);
-        memo_free(memo);
-    }
+    while (!list_is_empty(&sums->awaited) &&
+           container_of(sums->awaited.next, struct memo, link)->serial <= last_serial)
+        memo_free(container_of(list_pop(&sums->awaited), struct memo, link));
 }
 
 static bool apply_unsaved(struct sums *sums, uint64_t serial, struct decoder *record)
@@ -216,6 +214,9 @@ static bool apply_record(struct sums *sums, struct decoder *record)
         table->is_lenient = decode_u8(record);
         return true;
     case RECORD_JOURNAL:
+        /* Any contents would do for sectors that no journal will write again. */
+        if (sums->journal_identity && sums->journal_identity != number)
+            troubles_end_doubts(sums);
         sums->journal_identity = number;
         sums->is_sealed = decode_u8(record);
         return true;

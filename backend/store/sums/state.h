@@ -150,6 +150,7 @@ void trouble_set_damage(struct sums *sums, struct trouble *trouble, uint16_t los
 void trouble_review(struct sums *sums, struct trouble *trouble);
 /* The blocks have known contents again. */
 void troubles_end(struct sums *sums, unsigned rank, uint64_t block, size_t count);
+void troubles_end_doubts(struct sums *sums);
 /* The keys from `first` on, in order. The caller frees the array. */
 size_t troubles_list(const struct sums *sums, uint64_t first, uint64_t **keys);
 /* Needs no lock. */
@@ -211,6 +212,8 @@ bool page_at(const struct sum_table *table, uint64_t block, unsigned *copy, uint
 void upkeep_request(struct sum_table *table);
 
 /* fold.c; needs no lock */
+/* Writes again the pages of which a copy was found wrong. */
+int pages_mend(struct sum_table *table);
 void upkeep_run(struct job *job);
 
 /* hooks.c; needs no lock */

@@ -82,7 +82,7 @@ static void take_up_journal(struct sums *sums)
     if (sums->journal_identity == identity && !sums->is_sealed)
         return;
     for (unsigned rank = 0; rank < rank_count && !sums->is_sealed; rank++)
-        if (has_data[rank])
+        if (has_data[rank] || has_sums)
             record_fill(&records, rank, 0, has_sums);
     record_journal(&records, identity, false);
     records_commit(sums, &records);

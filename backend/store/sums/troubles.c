@@ -57,6 +57,17 @@ void troubles_end(struct sums *sums, unsigned rank, uint64_t block, size_t count
     }
 }
 
+void troubles_end_doubts(struct sums *sums)
+{
+    for (struct table_entry *entry = table_next(&sums->troubles, NULL), *next; entry;
+         entry = next) {
+        struct trouble *trouble = container_of(entry, struct trouble, by_place);
+        next = table_next(&sums->troubles, entry);
+        memset(trouble->doubted_sectors, 0, sizeof trouble->doubted_sectors);
+        trouble_review(sums, trouble);
+    }
+}
+
 static int compare_keys(const void *left, const void *right)
 {
     const uint64_t *a = left, *b = right;
