@@ -33,7 +33,7 @@
 #define READER_LOCKS_MAX 32
 #define ID_BITS 36
 #define SLABS_MAX (1U << (ID_BITS - 8))
-_Static_assert(1ULL << ID_BITS <= TRACK_ID_LIMIT, "the cache uses the ids beyond that");
+_Static_assert(TRACK_ID_LIMIT >> ID_BITS > 0, "the cache uses the ids beyond that");
 #define FAMILIES_MAX (1U << 30)
 #define VOLUME_TRACKS_MAX (1024 * TIB / TRACK_BYTES)
 #define VOLUME_EXTENTS_MAX (VOLUME_TRACKS_MAX / EXTENT_TRACKS)

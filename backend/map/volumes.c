@@ -88,7 +88,7 @@ void volume_destroy(struct catalog *catalog, struct catalog_volume *volume)
     assert(catalog_find_volume(catalog, catalog_volume_number(volume)) == volume);
     table_remove(&catalog->volumes, &volume->by_number);
     while (volume->property_count)
-        remove_property(catalog, volume, 0);
+        remove_property(catalog, volume, volume->property_count - 1);
     catalog->image_bytes -= VOLUME_IMAGE_BYTES + (volume->name ? strlen(volume->name) : 0);
     free(volume->properties);
     free(volume->name);

@@ -48,7 +48,8 @@ void latency_reset(struct latency *latency)
     latency->mean_ns = latency->next_probe_ns = 0;
     latency->late_reads = latency->slow_probes = 0;
     latency->lags = false;
-    latency->write_mean_ns = latency->late_writes = 0;
+    latency->write_mean_ns = 0;
+    latency->late_writes = 0;
 }
 
 void latency_note_read(struct rank *rank, unsigned number, uint64_t took_ns, size_t length)

@@ -75,6 +75,7 @@ uint64_t member_waiting_ns(struct rank *rank, unsigned number)
 
 static void submit_to(struct member *member, struct member_io *io)
 {
+    /* NOLINTNEXTLINE(clang-analyzer-unix.Malloc): it cannot count a twin's two ends. */
     if (!enter_member(io->rank, member)) {
         completion_finish(&io->completion, -ENODEV);
         return;

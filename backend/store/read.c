@@ -186,7 +186,6 @@ static int repair_plain(struct store *store, const struct store_read_track *trac
 static void deliver(struct store *store, struct store_read_track *track)
 {
     uint8_t *stored = stored_bytes_of(track);
-    struct rank_read own = read_of(track);
 
     if (track->run->packed) {
         track->error = track->is_sound ? 0 : repair_packed(store, track, stored);
@@ -195,7 +194,8 @@ static void deliver(struct store *store, struct store_read_track *track)
     } else if (!track->is_sound) {
         track->error = repair_plain(store, track);
     } else if (track->run->buffered) {
-        memcpy(own.data, stored, own.length);
+        memcpy(track->data + (size_t)track->span.first * SECTOR_BYTES, stored,
+               read_of(track).length);
     }
     track->run = NULL;
 }

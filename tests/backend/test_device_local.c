@@ -98,16 +98,12 @@ static void a_lock_keeps_others_out_and_dies_with_its_process(void **state)
     program_wait(holder);
 }
 
-/* Skipped without the right to make a loop device. */
 static void a_block_device_is_left_to_udev_and_missed_when_pulled(void **state)
 {
     (void)state;
     file_make_image("image", 16 * MIB);
-    const struct outcome *made =
-        access("/dev/loop-control", W_OK) ? NULL : program_run("/sbin/losetup -f --show image");
-    if (!made || made->status)
-        skip();
-    AUTO_FREE char *path = must_asprintf("%.*s", (int)strcspn(made->out, "\n"), made->out);
+    const char *made = program_ok("/sbin/losetup -f --show image");
+    AUTO_FREE char *path = must_asprintf("%.*s", (int)strcspn(made, "\n"), made);
     struct device *device = exercise_open(path);
     program_ok("/sbin/losetup -d %s", path); /* which takes effect at the close */
     program_ok("flock --shared --timeout 60 %s true", path);
@@ -198,9 +194,15 @@ int main(void)
         cmocka_unit_test(a_file_that_is_cut_short_is_given_up_and_stays_short),
         cmocka_unit_test(what_is_no_device_is_refused),
         cmocka_unit_test(a_lock_keeps_others_out_and_dies_with_its_process),
-        cmocka_unit_test(a_block_device_is_left_to_udev_and_missed_when_pulled),
         cmocka_unit_test(signatures_far_from_the_ends_are_found_and_wiped),
         cmocka_unit_test(a_pool_on_files_displaces_a_file_system_only_by_force),
     };
-    return cmocka_run_group_tests(tests, enter_folder, NULL);
+    const struct CMUnitTest tests_on_loop_devices[] = {
+        cmocka_unit_test(a_block_device_is_left_to_udev_and_missed_when_pulled)};
+    int failed = cmocka_run_group_tests(tests, enter_folder, NULL);
+
+    if (access("/dev/loop-control", W_OK) == 0)
+        return failed + cmocka_run_group_tests(tests_on_loop_devices, enter_folder, NULL);
+    print_message("One more test needs the right to make a loop device.\n");
+    return failed;
 }

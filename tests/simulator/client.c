@@ -198,8 +198,7 @@ static struct job *job_create(struct client *client, enum volume_operation opera
         .request = {.operation = operation, .offset = range.offset, .length = range.length},
         .began = operation == VOLUME_READ ? reading_begin() : moment_now(),
     };
-    if (data_bytes)
-        job->request.data = must_realloc(NULL, data_bytes, 1);
+    job->request.data = must_realloc(NULL, data_bytes + 1, 1);
     list_init(&job->link);
     list_init(&job->writes_link);
     return job;

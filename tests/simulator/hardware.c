@@ -81,7 +81,8 @@ static void draw_ssds(void)
     struct pool_config *pool = &machine.listed;
 
     pool->journal_devices = (struct path_list){0};
-    for (unsigned count = ONE_OF(unsigned, 1, 1, 2, 2, 3); count; count--)
+    path_list_add(&pool->journal_devices, hardware_new_ssd());
+    for (unsigned count = ONE_OF(unsigned, 0, 0, 1, 1, 2); count; count--)
         path_list_add(&pool->journal_devices, hardware_new_ssd());
     narrate("the journal has %u mirrors from %s on", pool->journal_devices.count,
             pool->journal_devices.paths[0]);

@@ -174,7 +174,7 @@ static void end(struct harm *harm)
         sim_disk_clear_bad_sectors(disks, harm->disk);
     if (harm->kind == HARM_COMES_BACK_RENAMED && strlen(harm->disk) + 1 < sizeof harm->disk) {
         char name[DISK_NAME_BYTES];
-        strcpy(stpcpy(name, harm->disk), "'");
+        snprintf(name, sizeof name, "%.*s'", (int)sizeof name - 2, harm->disk);
         sim_disk_rename(disks, harm->disk, name);
         memcpy(harm->disk, name, sizeof name);
     }

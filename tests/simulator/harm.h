@@ -54,7 +54,7 @@ struct harm {
 bool harm_plan(const char *disk, unsigned kinds, uint64_t offset, uint64_t length);
 /* NULL if the episode spares that disk. */
 const struct harm *harm_of(const char *disk);
-size_t harms_list(const struct harm **harms);
+size_t harms_list(const struct harm **list);
 /* It cannot be trusted again, though the pool may not know. */
 bool harm_is_lasting(const struct harm *harm);
 /* A new disk has taken the path of the lost one. */

@@ -168,9 +168,13 @@ static bool note_serial(struct sums *sums, uint64_t serial)
 
 static void stop_awaiting(struct sums *sums, uint64_t last_serial)
 {
-    while (!list_is_empty(&sums->awaited) &&
-           container_of(sums->awaited.next, struct memo, link)->serial <= last_serial)
-        memo_free(container_of(list_pop(&sums->awaited), struct memo, link));
+    list_for_each_safe (link, &sums->awaited) {
+        struct memo *memo = container_of(link, struct memo, link);
+        if (memo->serial > last_serial)
+            return;
+        list_remove(link);
+        memo_free(memo);
+    }
 }
 
 static bool apply_unsaved(struct sums *sums, uint64_t serial, struct decoder *record)
