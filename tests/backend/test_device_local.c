@@ -146,7 +146,7 @@ static void signatures_far_from_the_ends_are_found_and_wiped(void **state)
     poke("a", 2 * MIB, "\x5e\xf1\xab\x2f", 4);
     assert_refused(bench, pool_format(&bench->config, false, &bench->error), "(VMFS)");
     assert_done(bench, pool_format(&bench->config, true, &bench->error));
-    assert_holds("a", "");
+    assert_holds("a", "a partition table (PMBR)"); /* the label's own */
     pool_bench_destroy(bench);
 }
 
@@ -167,7 +167,7 @@ static void a_pool_on_files_displaces_a_file_system_only_by_force(void **state)
     program_ok("/sbin/mkfs.ext4 -q b");
     assert_refused(bench, pool_format(&bench->config, false, &bench->error), "file system (ext4)");
     assert_done(bench, pool_format(&bench->config, true, &bench->error));
-    assert_holds("b", "");
+    assert_holds("b", "a partition table (PMBR)"); /* the label's own */
 
     pool_bench_start(bench);
     assert_done(bench, pool_bench_write(bench, 4));

@@ -287,7 +287,11 @@ bool outbox_encode(struct sums *sums, uint64_t *serial, struct encoder *to)
 
 void outbox_restore(struct sums *sums)
 {
-    for (struct list *link; (link = list_pop(&sums->awaited));) {
+    struct list awaited;
+
+    list_init(&awaited);
+    list_splice(&awaited, &sums->awaited);
+    for (struct list *link; (link = list_pop(&awaited));) {
         struct memo *memo = container_of(link, struct memo, link);
         if (apply(sums, memo->records.data, memo->records.length)) {
             list_append(&sums->outbox, link);
