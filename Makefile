@@ -55,6 +55,8 @@ SOURCES := $(filter-out $(MAINS),$(call find,base sim backend cache proto replay
 TEST_SUPPORT := $(filter-out %/simulate.c %/test_seeds.c,$(call find,tests/support tests/simulator,*.c))
 PROGRAMS := $(patsubst server/%.c,$(BUILD)/%,$(MAINS))
 TESTS := $(patsubst %.c,$(BUILD)/%,$(call find,tests,test_*.c))
+# These run one thread at a time, so ThreadSanitizer would take minutes and could find nothing.
+TESTS := $(filter-out $(if $(filter thread,$(SANITIZE)),%/test_player %/test_seeds),$(TESTS))
 FUZZERS := $(patsubst %.c,$(BUILD)/%,$(call find,tests/fuzz,fuzz_*.c))
 BENCHES := $(patsubst %/,$(BUILD)/%,$(sort $(dir $(call find,bench,*.c))))
 

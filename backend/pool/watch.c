@@ -47,7 +47,7 @@ static bool may_sleep(const struct topology *topology, const struct seat_cursor 
 
 static struct sightings pin_disks(struct pool *pool)
 {
-    struct sightings seen = {0};
+    struct sightings seen = {.all = must_calloc(1, sizeof *seen.all)};
     SCOPED_LOCK(&pool->view_lock);
     list_for_each (link, &pool->disks) {
         struct disk *disk = container_of(link, struct disk, link);

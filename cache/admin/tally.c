@@ -33,9 +33,9 @@ struct tally {
 static struct sum *find_or_add(struct tally *tally, enum condition_kind kind, const char *subject)
 {
     assert_locked(&tally->lock);
-    for (struct sum *sum = tally->sums; sum < tally->sums + tally->count; sum++)
-        if (sum->kind == kind && !strcmp(sum->subject, subject))
-            return sum;
+    for (size_t i = 0; i < tally->count; i++)
+        if (tally->sums[i].kind == kind && !strcmp(tally->sums[i].subject, subject))
+            return &tally->sums[i];
     tally->sums = must_realloc(tally->sums, tally->count + 1, sizeof *tally->sums);
     struct sum *sum = &tally->sums[tally->count++];
     *sum = (struct sum){.kind = kind};
