@@ -6,6 +6,7 @@
 #include "backend/pool/topology.h"
 #include "base/memory.h"
 #include "cache/admin/damage.h"
+#include "cache/internal.h"
 #include "tests/simulator/inventory.h"
 #include "tests/simulator/transfer.h"
 
@@ -30,8 +31,32 @@ static void ruin(struct rank *rank)
                      TIB, (unsigned)between(1, 30));
 }
 
-static void expect_listed(const char *name, uint64_t offset, bool has_failed)
+/* A compressed track whose last block alone is lost may be hurt only in its padding. */
+static bool may_be_readable_even_so(struct volume *volume, uint64_t offset)
 {
+    struct catalog *catalog = world.storage->catalog;
+    AUTO_FREE struct damaged_place *places = NULL;
+    size_t count = sums_list_damage(world.storage->sums, &places), lost_blocks = 0;
+    bool last_is_lost = false;
+
+    SCOPED_CATALOG_READ(catalog);
+    struct track_place track =
+        catalog_locate(catalog, catalog_find_track(volume->map, offset / TRACK_BYTES));
+    for (uint64_t at = 0; at < track.stored_bytes; at += SEGMENT_BYTES) {
+        uint64_t block = track.offset + at;
+        last_is_lost = false;
+        for (size_t i = 0; i < count; i++)
+            last_is_lost |= places[i].rank == track.rank &&
+                            places[i].offset == round_down(block, TRACK_BYTES) &&
+                            places[i].lost >> block % TRACK_BYTES / SEGMENT_BYTES & 1;
+        lost_blocks += last_is_lost;
+    }
+    return track.stored_bytes % SEGMENT_BYTES && last_is_lost && lost_blocks == 1;
+}
+
+static void expect_listed(struct volume *volume, uint64_t offset, bool has_failed)
+{
+    const char *name = volume_name(volume);
     struct damage_list list;
     struct error error;
     bool is_listed = false;
@@ -41,7 +66,8 @@ static void expect_listed(const char *name, uint64_t offset, bool has_failed)
         is_listed |= range->is_lost && range->offset < offset + TRACK_BYTES &&
                      range->offset + range->length > offset;
     free(list.ranges);
-    expect(is_listed == has_failed, "the list of damage is wrong about %s", name);
+    expect(is_listed == has_failed || (is_listed && may_be_readable_even_so(volume, offset)),
+           "the list of damage is wrong about %s", name);
 }
 
 static void read_track(const struct subject *subject, struct volume *volume, uint64_t offset)
@@ -55,7 +81,7 @@ static void read_track(const struct subject *subject, struct volume *volume, uin
 
     bool has_failed = transfer_perform(volume, &request) == -EIO;
     if (chance(3))
-        expect_listed(subject->name.text, offset, has_failed);
+        expect_listed(volume, offset, has_failed);
     if (!has_failed) {
         transfer_judge(&request, subject->name.text, began);
         image_expect(subject->image, subject->name.text, began, offset, request.length, data);
