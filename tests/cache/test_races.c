@@ -161,6 +161,16 @@ static void no_data_reaches_a_rank_before_the_journal_has_it(void **state)
     expect_the_rank_to_wait_for_the_journal();
 }
 
+/* The new id takes the old one's place with no doubt, and a power cut would bring that back. */
+static void no_new_track_reaches_a_rank_before_the_journal_has_it(void **state)
+{
+    (void)state;
+    sim_disk_stall(bench->disks, "ssd");
+    assert_int_equal(named_zero(bench, "vol", 0, TRACK_BYTES, 0), 0);
+    write_new(0, TRACK_BYTES);
+    expect_the_rank_to_wait_for_the_journal();
+}
+
 static void no_checkpoint_reaches_a_rank_before_the_journal_has_its_changes(void **state)
 {
     (void)state;
@@ -227,6 +237,7 @@ int main(void)
         LIVE_TEST(a_write_leaves_a_pinned_reply_as_it_is),
         LIVE_TEST(a_write_during_its_tracks_destage_is_destaged_too),
         LIVE_TEST(no_data_reaches_a_rank_before_the_journal_has_it),
+        LIVE_TEST(no_new_track_reaches_a_rank_before_the_journal_has_it),
         LIVE_TEST(no_checkpoint_reaches_a_rank_before_the_journal_has_its_changes),
         LIVE_TEST(what_must_be_durable_is_not_answered_before_the_journal_has_it),
         LIVE_TEST(a_command_outlasts_a_power_cut_right_after_its_answer),
