@@ -59,6 +59,9 @@ static enum block_verdict judge(void *context, unsigned rank, uint64_t offset, c
     bool is_made_up = !is_needed && block_is_stand_in(contents) && is_metadata(sums, rank, offset);
     if ((is_needed || is_made_up) && sums_get(sums, rank, offset, 1, &sum))
         return BLOCK_IS_WRONG;
+    /* The rank may have asked while the sum's page could not be read. */
+    if (is_needed && block_sum(contents) == sum)
+        return BLOCK_WILL_DO;
     SCOPED_LOCK(&sums->lock);
     struct sum_table *table = table_of(sums, rank);
     const struct trouble *trouble = trouble_find(sums, rank, block);
